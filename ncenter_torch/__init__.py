@@ -1,0 +1,1 @@
+"""Learn molecular Hamiltonians and other N-center properties from equivariant features."""

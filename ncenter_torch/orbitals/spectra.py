@@ -1,0 +1,43 @@
+"""Orthogonalisation, energy levels and density matrices. All functions take leading batch dimensions."""
+
+import torch
+from torch import Tensor
+
+from ncenter_torch.errors import InputError
+
+
+def overlap_power(overlap: Tensor, power: float) -> Tensor:
+    """Return the symmetric matrix S^power."""
+    values, vectors = torch.linalg.eigh(overlap)
+    if values.min() <= 0:
+        raise InputError(f"the overlap is not positive definite: it has the eigenvalue {values.min():.2g}.")
+    return (vectors * values.unsqueeze(-2) ** power) @ vectors.mT
+
+
+def transform(matrix: Tensor, factor: Tensor) -> Tensor:
+    """Return X M Xᵀ, symmetric to the last digit."""
+    product = factor @ matrix @ factor.mT
+    return (product + product.mT) / 2
+
+
+def lowdin(matrix: Tensor, overlap: Tensor) -> Tensor:
+    """Return S^-1/2 H S^-1/2, which rotates and permutes exactly as H does."""
+    return transform(matrix, overlap_power(overlap, -0.5))
+
+
+def undo_lowdin(matrix: Tensor, overlap: Tensor) -> Tensor:
+    """Return S^1/2 H S^1/2, the matrix in the ordinary, non-orthogonal basis."""
+    return transform(matrix, overlap_power(overlap, 0.5))
+
+
+def solve(matrix: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve H U = S U diag(ε). Return the ascending levels ε and the orbitals, the columns of U."""
+    inverse_root = overlap_power(overlap, -0.5)
+    levels, orbitals = torch.linalg.eigh(transform(matrix, inverse_root))
+    return levels, inverse_root @ orbitals
+
+
+def closed_shell_density(fock: Tensor, overlap: Tensor, n_occupied: int) -> Tensor:
+    """Return the density matrix with two electrons in each of the lowest `n_occupied` orbitals."""
+    occupied = solve(fock, overlap)[1][..., :n_occupied]
+    return 2 * occupied @ occupied.mT
