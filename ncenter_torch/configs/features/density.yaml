@@ -1,0 +1,2 @@
+# Correlations of the neighbour density, on atoms and on pairs.
+name: density

@@ -1,0 +1,14 @@
+# Compute each structure's Fock matrix with PySCF, and write them all to a dataset file.
+# Finished structures are cached, so an interrupted run goes on where it stopped.
+#
+#   ncenter label structures=water.xyz basis=def2-svp method=hf output=water.h5
+
+structures: ???     # any structure file that ASE reads; a structure's `charge` entry is its total charge
+output: ???         # the dataset file to write
+basis: def2-svp     # a spherical basis that PySCF knows
+method: hf          # hf, or a density functional by PySCF's name
+density_fit: false  # faster for all but the smallest molecules
+ecp: auto           # an ECP's name, auto for the one that belongs to the basis, or null for none
+grid_level: 4       # the DFT integration grid
+workers: null       # how many processes; by default one for each core
+overwrite: false    # whether an existing output may be replaced

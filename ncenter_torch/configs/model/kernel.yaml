@@ -1,0 +1,2 @@
+# Sparse kernel regression, block by block.
+name: kernel

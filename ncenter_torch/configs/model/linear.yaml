@@ -1,0 +1,2 @@
+# Ridge regression, block by block.
+name: linear

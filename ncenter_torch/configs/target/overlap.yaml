@@ -1,0 +1,3 @@
+# The overlap matrix.
+name: overlap
+baseline: null  # or guess: learn the difference from the initial guess

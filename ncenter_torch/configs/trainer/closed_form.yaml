@@ -1,0 +1,2 @@
+# Solve for the weights directly.
+name: closed_form

@@ -1,0 +1,2 @@
+# The closed-form fit, followed by gradient descent.
+name: finetune

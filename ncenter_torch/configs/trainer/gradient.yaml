@@ -1,0 +1,2 @@
+# Gradient descent with Lightning.
+name: gradient
