@@ -77,7 +77,9 @@ class ElectronicStructure:
         if self.target == "density":
             return self.matrix
         self._require(("fock", "lowdin"), "the density matrix")
-        return spectra.closed_shell_density(_tensor(self.fock), _tensor(self.overlap), self.n_occupied).numpy()
+        return spectra.closed_shell_density(
+            _tensor(self.fock), _tensor(self.overlap), self.n_occupied
+        ).numpy()
 
     @cached_property
     def orbital_energies(self) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from ase import Atoms
 
-from ncenter_torch.errors import InputError
+from ncenter_torch.errors import InputError, require_choice
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,20 @@ class Theory:
     grid_level: int = 4
     """The DFT integration grid; Hartree-Fock does not use it."""
 
+    def __post_init__(self) -> None:
+        for setting in ("basis", "method", "ecp"):
+            name = getattr(self, setting)
+            if isinstance(name, str) and name.strip():
+                object.__setattr__(self, setting, name.strip().lower())  # def2-SVP is def2-svp
+            elif setting != "ecp" or name is not None:
+                raise InputError(f"{setting} is {name!r}, but must be a name.")
+        require_choice("density_fit", self.density_fit, (False, True))
+        require_choice("grid_level", self.grid_level, range(10))
+
+    @property
+    def is_hartree_fock(self) -> bool:
+        return self.method in ("hf", "rhf")
+
 
 def charge_of(atoms: Atoms) -> int:
     """Return the total charge, `atoms.info["charge"]`, which is 0 if absent."""
@@ -34,6 +49,18 @@ def charge_of(atoms: Atoms) -> int:
 def spin_of(atoms: Atoms) -> int:
     """Return the number of unpaired electrons, `atoms.info["spin"]`, which is 0 if absent."""
     return _whole_number(atoms, "spin")
+
+
+def field_of(atoms: Atoms) -> np.ndarray:
+    """Return the uniform electric field in atomic units, `atoms.info["field"]`, which is zero if absent."""
+    value = atoms.info.get("field", (0.0, 0.0, 0.0))
+    try:
+        field = np.array(value, dtype=np.float64)
+        if field.shape == (3,) and np.isfinite(field).all():
+            return field
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"its field is {value!r}, but must be three finite numbers.")
 
 
 def _whole_number(atoms: Atoms, key: str) -> int:

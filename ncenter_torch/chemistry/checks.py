@@ -1,0 +1,112 @@
+"""What a structure must satisfy before anything is computed for it. Nothing here imports PySCF."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ncenter_torch.chemistry.theory import charge_of, field_of, spin_of
+from ncenter_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ncenter_torch.orbitals.basis import Basis
+
+MIN_DISTANCE = 0.1
+"""Atoms closer than this (Å) count as coincident."""
+
+MAX_COORDINATE = 1e6
+"""Beyond this (Å), differences between positions lose too many digits."""
+
+MIN_VACUUM = 5.0
+"""A periodic structure is a molecule if an empty slab this thick (Å) crosses each periodic direction."""
+
+
+def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
+    """Raise an InputError unless `atoms` is a closed-shell molecule that `basis`, if given, can describe."""
+    if not isinstance(atoms, Atoms):
+        raise InputError(f"it is a {type(atoms).__name__}, but must be an ase.Atoms.")
+    if len(atoms) == 0:
+        raise InputError("it has no atoms.")
+    unknown = np.flatnonzero((atoms.numbers < 1) | (atoms.numbers >= len(chemical_symbols)))
+    if len(unknown):
+        raise InputError(
+            f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element."
+        )
+    _check_positions(atoms)
+    field_of(atoms)
+    _check_electrons(atoms, basis)
+
+
+def as_molecule(atoms: Atoms) -> Atoms:
+    """Return a non-periodic copy, in one piece, if `atoms` is periodic in name only; otherwise `atoms`."""
+    if not atoms.pbc.any() or not (
+        np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()
+    ):
+        return atoms
+    positions = atoms.positions.copy()
+    axes = np.flatnonzero(atoms.pbc & atoms.cell.array.any(axis=1))
+    vectors = atoms.cell.array[axes]
+    if len(axes) and len(atoms):
+        if np.linalg.matrix_rank(vectors) < len(axes):
+            return atoms
+        for vector, reciprocal in zip(vectors, np.linalg.pinv(vectors).T, strict=True):
+            shifts = _unwrapping_shifts(positions @ reciprocal, MIN_VACUUM * np.linalg.norm(reciprocal))
+            if shifts is None:
+                return atoms
+            positions += np.outer(shifts, vector)
+    molecule = atoms.copy()
+    molecule.positions, molecule.pbc, molecule.cell = positions, False, np.zeros((3, 3))
+    return molecule
+
+
+def _unwrapping_shifts(fractions: np.ndarray, vacuum: float) -> np.ndarray | None:
+    """Return the whole cells by which atoms move to one side of the vacuum, or None if there is no vacuum."""
+    if 1 - np.ptp(fractions) >= vacuum:
+        return np.zeros(len(fractions))
+    wrapped = np.sort(fractions % 1)
+    gaps = np.diff(wrapped, append=wrapped[0] + 1)
+    if gaps.max() < vacuum:
+        return None
+    shifts = -np.floor(fractions - wrapped[gaps.argmax()] - gaps.max() / 2)
+    return shifts - shifts[0]
+
+
+def _check_positions(atoms: Atoms) -> None:
+    from scipy.spatial import KDTree  # slow to import, and labelling's workers do without
+
+    unusable = np.flatnonzero(~(np.abs(atoms.positions) < MAX_COORDINATE).all(axis=1))
+    if len(unusable):
+        raise InputError(
+            f"atom {unusable[0]} is at {atoms.positions[unusable[0]].tolist()}, but coordinates must be "
+            f"finite (no NaN) and below {MAX_COORDINATE:g} Å."
+        )
+    molecule = as_molecule(atoms)
+    if molecule.pbc.any():
+        raise InputError(
+            "it is periodic, and crystals are not supported yet. If it is a molecule, set pbc=False "
+            f"or leave {MIN_VACUUM:g} Å of vacuum between its images."
+        )
+    distances, nearest = KDTree(molecule.positions).query(molecule.positions, k=2)
+    atom = distances[:, 1].argmin()
+    if distances[atom, 1] < MIN_DISTANCE:
+        other = next(index for index in nearest[atom] if index != atom)
+        raise InputError(f"atoms {atom} and {other} coincide: they are {distances[atom, 1]:.3g} Å apart.")
+
+
+def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:
+    charge, spin = charge_of(atoms), spin_of(atoms)
+    electrons = int(atoms.numbers.sum()) - charge
+    if basis is not None:
+        electrons, room = basis.n_electrons(atoms.numbers, charge), 2 * basis.n_orbitals(atoms.numbers)
+        if electrons > room:
+            raise InputError(f"charge {charge} gives it {electrons} electrons, but the basis holds {room}.")
+    if electrons <= 0:
+        raise InputError(f"charge {charge} leaves it no electrons.")
+    if not 0 <= spin <= electrons or (electrons - spin) % 2:
+        raise InputError(
+            f"its {electrons} electrons (charge {charge}) contradict spin {spin}, the number of unpaired "
+            "electrons. Check its charge; only closed shells are supported."
+        )
+    if spin:
+        raise InputError(f"it has spin {spin} (unpaired electrons), but open shells are not supported yet.")

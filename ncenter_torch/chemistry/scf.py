@@ -1,0 +1,73 @@
+"""Converged restricted Hartree-Fock and Kohn-Sham calculations."""
+
+import warnings
+
+import numpy as np
+from ase import Atoms
+from pyscf import df, dft, gto, scf
+
+from ncenter_torch.chemistry.molecule import field_potential, to_mole
+from ncenter_torch.chemistry.theory import Theory, field_of
+from ncenter_torch.errors import InputError
+
+ENERGY_TOLERANCE = 1e-10
+GRADIENT_TOLERANCE = 1e-8
+MAX_CYCLES = 60
+
+
+def check_method(theory: Theory) -> None:
+    """Refuse a method that is neither Hartree-Fock nor a functional that PySCF knows."""
+    if theory.is_hartree_fock:
+        return
+    try:
+        dft.libxc.xc_type(functional_of(theory))
+    except (LookupError, ValueError, RuntimeError, AssertionError):
+        raise InputError(
+            f"method is {theory.method!r}, but must be hf or a functional that PySCF knows, such as pbe."
+        ) from None
+
+
+def functional_of(theory: Theory) -> str:
+    """Return the functional without its dispersion correction, which leaves the Fock matrix as it is."""
+    return scf.dispersion.parse_dft(theory.method)[0]
+
+
+def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
+    """Return the Fock matrix and the total energy, or None if a second-order retry does not converge either."""
+    solver = _solver(to_mole(atoms, theory), theory, field_of(atoms))
+    try:
+        solver.kernel()
+        if not solver.converged:
+            second_order = solver.newton().set(conv_tol_grad=1e-6)
+            second_order.kernel(solver.mo_coeff, solver.mo_occ)
+            solver.kernel(second_order.make_rdm1())  # DIIS gains the last digits
+    except np.linalg.LinAlgError:
+        return None
+    if not solver.converged:
+        return None
+    return np.asarray(solver.get_fock()), float(solver.e_tot)
+
+
+def _solver(mol: gto.Mole, theory: Theory, field: np.ndarray) -> scf.hf.RHF:
+    if theory.is_hartree_fock:
+        solver = scf.RHF(mol)
+    else:
+        solver = dft.RKS(mol, xc=theory.method)
+        solver.grids.level = theory.grid_level
+    if theory.density_fit:
+        solver = solver.density_fit(auxbasis=_fitting_basis(mol, theory))
+    if field.any():
+        core = solver.get_hcore() + field_potential(mol, field)
+        solver.get_hcore = lambda *_: core
+    solver.chkfile = None
+    return solver.set(
+        conv_tol=ENERGY_TOLERANCE, conv_tol_grad=GRADIENT_TOLERANCE, max_cycle=MAX_CYCLES, conv_check=False
+    )
+
+
+def _fitting_basis(mol: gto.Mole, theory: Theory) -> dict:
+    """Return the JK-fitting set that PySCF pairs with the basis's name, or an even-tempered one."""
+    named = mol.copy(deep=False)
+    named.basis = theory.basis
+    with warnings.catch_warnings(action="ignore"):
+        return df.make_auxbasis(named)

@@ -1,0 +1,26 @@
+"""What the cache holds. Workers import this module, so it must not lead to torch."""
+
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.cache import Calculation
+from ncenter_torch.data.layout import pack
+
+
+def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
+    """Return the energy followed by the packed Fock matrix, or nothing if the SCF does not converge."""
+    from ncenter_torch.chemistry.scf import run_scf  # loads PySCF
+
+    result = run_scf(atoms, theory)
+    return np.empty(0) if result is None else np.append(result[1], pack(result[0]))
+
+
+def _guess(atoms: Atoms, theory: Theory) -> np.ndarray:
+    from ncenter_torch.chemistry.guess import guess_fock  # loads PySCF
+
+    return pack(guess_fock(atoms, theory))
+
+
+LABEL = Calculation("labels-1", "Labelling", _label, min_parallel=2)
+GUESS = Calculation("guesses-1", "Guess Fock matrices", _guess, min_parallel=32)

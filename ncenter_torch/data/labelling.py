@@ -1,0 +1,129 @@
+"""Computing the Fock matrices of structures with PySCF."""
+
+import hashlib
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.chemistry.checks import check_structure
+from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.cache import cache_folder, cached_map
+from ncenter_torch.data.calculations import LABEL
+from ncenter_torch.data.dataset import Dataset, is_dataset, read, write
+from ncenter_torch.data.layout import VERSION, unpack
+from ncenter_torch.data.reading import DatasetFile
+from ncenter_torch.data.structures import read_structures
+from ncenter_torch.errors import InputError, about
+from ncenter_torch.files import refuse_existing
+from ncenter_torch.orbitals.basis import Basis
+
+log = logging.getLogger(__name__)
+
+
+def label(
+    structures: Sequence[Atoms],
+    theory: Theory,
+    source: str = "the given list",
+    cache_dir: str | Path | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    indices: Iterable[int] | None = None,
+) -> Dataset:
+    """Return the converged Fock matrices of `structures`, or of those at `indices`, computing what is not cached.
+
+    A structure that does not converge is logged and left out. The dataset's `name` and `indices` give
+    positions in `structures`, which messages call `source`.
+    """
+    labels, basis = _converge(structures, theory, source, cache_dir, workers, progress, indices)
+    key = hashlib.sha256(repr((theory, [path.stem for path in labels.values()])).encode()).hexdigest()[:32]
+    path = cache_folder(cache_dir) / f"datasets-{VERSION}" / f"{LABEL.folder}-{key}.h5"
+    try:
+        file = DatasetFile(path)
+    except InputError:  # absent or damaged
+        write(path, _entries(structures, labels, basis, theory), overwrite=True)
+        file = DatasetFile(path)
+    return Dataset(file, range(len(file)), source, list(labels))
+
+
+def label_to(
+    output: str | Path,
+    structures: Sequence[Atoms],
+    theory: Theory,
+    source: str = "the given list",
+    cache_dir: str | Path | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    indices: Iterable[int] | None = None,
+    overwrite: bool = False,
+) -> Dataset:
+    """Label as `label` does, into the dataset file `output`."""
+    refuse_existing(Path(output).expanduser(), overwrite)
+    labels, basis = _converge(structures, theory, source, cache_dir, workers, progress, indices)
+    write(output, _entries(structures, labels, basis, theory), overwrite)
+    return read(output)
+
+
+def open_data(path: str | Path, theory: Theory, cache_dir: str | Path | None = None) -> Dataset:
+    """Return a dataset file as it is, with its own theory, or a structure file labelled at `theory`."""
+    return read(path) if is_dataset(path) else label(read_structures(path), theory, str(path), cache_dir)
+
+
+def checked_basis(structures: Mapping[int, Atoms], theory: Theory, source: str) -> Basis:
+    """Return the basis of these structures, after refusing whatever would make a worker fail."""
+    from ncenter_torch.chemistry.molecule import basis_for  # these load PySCF
+    from ncenter_torch.chemistry.scf import check_method
+
+    check_method(theory)
+    basis = Basis({})
+    for index, atoms in structures.items():
+        with about(f"structure {index} of {source}"):
+            if not isinstance(atoms, Atoms) or not basis.shells.keys() >= set(atoms.numbers.tolist()):
+                check_structure(atoms)
+                basis = basis_for([*basis.shells, *atoms.numbers], theory)
+            check_structure(atoms, basis)
+    return basis
+
+
+def _converge(
+    structures: Sequence[Atoms],
+    theory: Theory,
+    source: str,
+    cache_dir: str | Path | None,
+    workers: int | None,
+    progress: bool,
+    indices: Iterable[int] | None,
+) -> tuple[dict[int, Path], Basis]:
+    """Return the cache file of each converged structure, by its index, and the basis."""
+    indices = range(len(structures)) if indices is None else list(indices)
+    if len(indices) == 0:
+        raise InputError(f"there are no structures to label in {source}.")
+    if len(set(indices)) < len(indices) or not 0 <= min(indices) <= max(indices) < len(structures):
+        raise InputError(
+            f"indices must be distinct and lie within the {len(structures)} structures of {source}."
+        )
+    chosen = {int(index): structures[index] for index in indices}
+    basis = checked_basis(chosen, theory, source)
+    paths = cached_map(LABEL, chosen.values(), theory, cache_dir, workers, progress)
+    labels = {}
+    for index, path in zip(chosen, paths, strict=True):
+        if np.load(path, mmap_mode="r").size:
+            labels[index] = path
+        else:
+            log.warning("structure %d of %s did not converge and is left out.", index, source)
+    if not labels:
+        raise InputError(f"no structure of {source} converged at {theory.method}/{theory.basis}.")
+    return labels, basis
+
+
+def _entries(
+    structures: Sequence[Atoms], labels: dict[int, Path], basis: Basis, theory: Theory
+) -> Iterator[ElectronicStructure]:
+    for index, path in labels.items():
+        values = np.load(path)
+        yield ElectronicStructure(
+            structures[index], unpack(values[1:]), "fock", basis, theory, float(values[0])
+        )

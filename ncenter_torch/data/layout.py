@@ -1,0 +1,71 @@
+"""What the dataset file's reader and writer agree on. docs/data.md describes the format."""
+
+from functools import lru_cache
+from math import isqrt
+from pathlib import Path
+
+import numpy as np
+
+from ncenter_torch.errors import InputError
+
+FORMAT = "ncenter-dataset"
+VERSION = 1
+STORAGE = "lower-triangle"
+
+COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "structures/n_atoms": (np.int64, ()),
+    "structures/charge": (np.int64, ()),
+    "structures/spin": (np.int64, ()),
+    "structures/field": (np.float64, (3,)),
+    "structures/energy": (np.float64, ()),
+    "atoms/numbers": (np.int64, ()),
+    "atoms/positions": (np.float64, (3,)),
+    "matrix/values": (np.float64, ()),
+}
+"""The type of each array in the file, and the shape of one of its rows."""
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def require_file(path: str | Path) -> Path:
+    """Return the path of a file that can be read and is not empty."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, but a file is needed.")
+    try:
+        with path.open("rb") as file:
+            empty = not file.read(1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if empty:
+        raise InputError(f"{path} is empty.")
+    return path
+
+
+def is_dataset(path: str | Path) -> bool:
+    """Tell whether `path` is for `read`: any HDF5 file is, so that `read` can say what is wrong with it."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            return file.read(8) == _HDF5_SIGNATURE or Path(path).suffix in (".h5", ".hdf5")
+    except OSError:
+        return False
+
+
+def pack(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower triangle of a symmetric matrix, row by row."""
+    return ((matrix + matrix.T) / 2)[_lower(len(matrix))]
+
+
+def unpack(values: np.ndarray) -> np.ndarray:
+    """Undo `pack`."""
+    size = isqrt(2 * len(values))
+    matrix = np.empty((size, size))
+    matrix[_lower(size)] = matrix.T[_lower(size)] = values
+    return matrix
+
+
+@lru_cache(maxsize=64)
+def _lower(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)

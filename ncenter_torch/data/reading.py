@@ -1,0 +1,125 @@
+"""The open dataset file: its header and structures in memory, its matrices on disk."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.chemistry.electronic_structure import TARGETS, basis_of
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.layout import COLUMNS, FORMAT, STORAGE, VERSION, unpack
+from ncenter_torch.errors import InputError, about, require_choice
+from ncenter_torch.orbitals.basis import SHELL_LETTERS, Basis
+
+MAX_EXPANSION = 100
+"""An array that claims more than this many times the size of its file is refused unread."""
+
+
+class DatasetFile:
+    """Rows of a dataset file. Each process opens the file for itself, so this survives a fork or a pickle."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self._opened: tuple[int, h5py.Dataset] | None = None
+        with about(str(path)), _damage_reported(), h5py.File(self.path, "r", locking=False) as file:
+            self._read_header(file)
+            self._read_tables(file)
+
+    def __len__(self) -> int:
+        return len(self._tables["structures/n_atoms"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_opened": None}
+
+    def atoms(self, row: int) -> Atoms:
+        tables, own = self._tables, slice(*self._atom_starts[row : row + 2])
+        info: dict[str, Any] = {key: int(tables[f"structures/{key}"][row]) for key in ("charge", "spin")}
+        if tables["structures/field"][row].any():
+            info["field"] = tables["structures/field"][row].copy()
+        return Atoms(
+            numbers=tables["atoms/numbers"][own], positions=tables["atoms/positions"][own], info=info
+        )
+
+    def energy(self, row: int) -> float | None:
+        energy = float(self._tables["structures/energy"][row])
+        return None if np.isnan(energy) else energy
+
+    def matrix(self, row: int) -> np.ndarray:
+        with _damage_reported():
+            values = self._values()[self._value_starts[row] : self._value_starts[row + 1]]
+        if not np.isfinite(values).all():
+            raise InputError("its matrix contains NaN or infinity.")
+        return unpack(values)
+
+    def _values(self) -> h5py.Dataset:
+        if self._opened is None or self._opened[0] != os.getpid():
+            if not self.path.exists():
+                raise InputError("the file has been removed since it was opened.")
+            file = h5py.File(self.path, "r", locking=False)
+            if file.attrs["digest"] != self._digest:
+                raise InputError("the file has been replaced since it was opened.")
+            self._opened = os.getpid(), file["matrix/values"]
+        return self._opened[1]
+
+    def _read_header(self, file: h5py.File) -> None:
+        header = {
+            key: value.decode() if isinstance(value, bytes) else value for key, value in file.attrs.items()
+        }
+        if header.get("format") != FORMAT:
+            raise InputError("it is an HDF5 file, but not an ncenter dataset. `ncenter convert` makes one.")
+        if header["version"] > VERSION:
+            raise InputError(
+                f"it has the newer format version {header['version']}, but this ncenter-torch reads up to "
+                f"{VERSION}. Upgrade ncenter-torch."
+            )
+        require_choice("its storage", header["storage"], [STORAGE])
+        require_choice("its target", header["target"], TARGETS)
+        self._digest = file.attrs["digest"]
+        self.target: str = header["target"]
+        self.theory = Theory(**json.loads(header["theory"]))
+        self.basis = Basis.from_json(json.loads(header["basis"]))
+        for element, shells in self.basis.shells.items():
+            if not (0 < element <= 118 and shells and 0 <= min(shells) <= max(shells) < len(SHELL_LETTERS)):
+                raise ValueError(f"impossible shells for element {element}")
+
+    def _read_tables(self, file: h5py.File) -> None:
+        for name, (dtype, shape) in COLUMNS.items():
+            array = file[name]
+            if array.dtype != dtype or array.shape[1:] != shape or array.external or array.is_virtual:
+                raise ValueError(f"{name} has the wrong type or shape")
+            if array.nbytes > MAX_EXPANSION * self.path.stat().st_size:
+                raise ValueError(f"{name} claims {array.nbytes} bytes")
+        self._tables = tables = {name: file[name][:] for name in COLUMNS if name != "matrix/values"}
+        n_atoms = tables["structures/n_atoms"]
+        lengths = {"structures": len(n_atoms), "atoms": n_atoms.sum()}
+        if n_atoms.min() < 1 or any(len(tables[name]) != lengths[name.split("/")[0]] for name in tables):
+            raise ValueError("its arrays differ in length")
+        self._atom_starts = np.concatenate([[0], n_atoms.cumsum()])
+        unusable = np.flatnonzero(~np.isfinite(tables["atoms/positions"]).all(axis=1))
+        if len(unusable):
+            row = np.searchsorted(self._atom_starts, unusable[0], side="right") - 1
+            raise InputError(f"the positions of structure {row} contain NaN or infinity.")
+        elements, kinds = np.unique(tables["atoms/numbers"], return_inverse=True)
+        basis = basis_of(self.target, self.basis)
+        sizes = np.add.reduceat(
+            np.array([basis.size(z) for z in elements.tolist()])[kinds], self._atom_starts[:-1]
+        )
+        self._value_starts = np.concatenate([[0], (sizes * (sizes + 1) // 2).cumsum()])
+        if self._value_starts[-1] != len(file["matrix/values"]):
+            raise ValueError("its matrices do not fit its basis")
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"the file is truncated, damaged or not a dataset ({error}).") from None
