@@ -1,0 +1,33 @@
+"""Features that are symmetric or antisymmetric under the exchange of like centers."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+
+from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, exchanges, signed_permutations
+from ncenter_torch.symmetry.equivariants import Equivariants
+
+
+def symmetrise(orders: list[Equivariants], elements: Elements, keys: Iterable[BlockKey] | None = None) -> Blocks:
+    """Combine the features of all orders of some centers, listed as by `itertools.permutations`.
+
+    Orders that differ by swaps of like atoms are summed, with the permutation's sign for η=−: for a pair,
+    (x_ij ± x_ji)/√2. Orders of different elements are joined as channels: x_ij ⊕ x_ji.
+    """
+    if keys is None:
+        keys = [BlockKey(elements, exchange, irrep) for exchange in exchanges(elements) for irrep in orders[0]]
+    sums: dict[Elements, list[tuple[Equivariants, int]]] = {}
+    for features, (order, sign) in zip(orders, signed_permutations(len(elements)), strict=True):
+        sums.setdefault(tuple(elements[k] for k in order), []).append((features, sign))
+
+    blocks = {}
+    for key in keys:
+        parts = []
+        for (first, first_sign), *others in sums.values():
+            total = first[key.irrep]
+            for features, sign in others:
+                total = total.add(features[key.irrep], alpha=sign * first_sign if key.exchange < 0 else 1)
+            parts.append(total / math.sqrt(1 + len(others)) if others else total)
+        blocks[key] = torch.cat(parts, dim=-1) if len(parts) > 1 else parts[0]
+    return blocks

@@ -1,0 +1,126 @@
+"""Many structures of different sizes as flat tensors."""
+
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from ncenter_torch.errors import InputError, about
+from ncenter_torch.structures.tuples import find_pairs, find_tuples
+from ncenter_torch.symmetry.blocks import Elements
+
+
+class Tuples(NamedTuple):
+    """A list of atoms (N=1), pairs (N=2) or triples (N=3)."""
+
+    atoms: Tensor
+    """(tuple, N): positions in the batch."""
+
+    shifts: Tensor
+    """(tuple, N, 3): the cell that each atom is in."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The atoms of several structures, their neighbours, and their pairs and triples sorted by element.
+
+    >>> from ase.build import molecule
+    >>> batch = Batch.from_structures([molecule("H2O"), molecule("H2")], cutoff=4.0)
+    >>> {elements: len(tuples.atoms) for elements, tuples in batch.tuples.items()}
+    {(1,): 4, (8,): 1, (1, 1): 2, (8, 1): 2}
+    """
+
+    numbers: Tensor  # (atom,)
+    positions: Tensor  # (atom, 3), Å
+    structure: Tensor  # (atom,): the structure that each atom belongs to
+    cells: Tensor  # (structure, 3, 3)
+    fields: Tensor  # (structure, 3): a uniform electric field, atomic units
+    rank: Tensor  # (atom,): the row of each atom in tuples[(its element,)]
+    neighbours: Tuples  # both directions of every pair within `cutoff`, for the density
+    tuples: dict[Elements, Tuples]  # each set of atoms within `pair_cutoff` once, heaviest element first
+    cutoff: float
+    pair_cutoff: float
+    n_centers: int
+
+    @classmethod
+    def from_structures(
+        cls, structures: Sequence[Atoms], cutoff: float, pair_cutoff: float | None = None, n_centers: int = 2
+    ) -> "Batch":
+        """Build a float64 batch with tuples of up to `n_centers` atoms. `pair_cutoff` defaults to `cutoff`."""
+        if not len(structures):
+            raise InputError("a batch needs at least one structure.")
+        pair_cutoff = cutoff if pair_cutoff is None else pair_cutoff
+        found, start = [], 0
+        for index, atoms in enumerate(structures):
+            with about(f"structure {index}"):
+                pairs, shifts, vectors = find_pairs(atoms, max(cutoff, pair_cutoff))
+            found.append((pairs + start, shifts, vectors))
+            start += len(atoms)
+        pairs, shifts, vectors = (np.concatenate(part) for part in zip(*found, strict=True))
+        numbers = np.concatenate([atoms.numbers for atoms in structures]).astype(np.int64)
+        near = np.linalg.norm(vectors, axis=1) < cutoff
+
+        tuples, rank = {}, np.empty_like(numbers)
+        for members, cells in find_tuples(numbers, pairs, shifts, vectors, pair_cutoff, n_centers):
+            kinds = np.ravel_multi_index(tuple(numbers[members].T), (128,) * members.shape[1])
+            for kind in np.unique(kinds):
+                rows = np.flatnonzero(kinds == kind)
+                tuples[tuple(numbers[members[rows[0]]].tolist())] = _tuples(members[rows], cells[rows])
+                if members.shape[1] == 1:
+                    rank[rows] = np.arange(len(rows))
+        applied = [atoms.info.get("field", (0, 0, 0)) for atoms in structures]
+        return cls(
+            numbers=torch.from_numpy(numbers),
+            positions=torch.from_numpy(np.concatenate([atoms.positions for atoms in structures])),
+            structure=torch.from_numpy(np.repeat(np.arange(len(structures)), list(map(len, structures)))),
+            cells=torch.from_numpy(np.stack([atoms.cell.array for atoms in structures])),
+            fields=torch.from_numpy(np.array(applied, dtype=np.float64)),
+            rank=torch.from_numpy(rank),
+            neighbours=_tuples(pairs[near], np.pad(shifts[near, None], ((0, 0), (1, 0), (0, 0)))),
+            tuples=tuples,
+            cutoff=cutoff,
+            pair_cutoff=pair_cutoff,
+            n_centers=n_centers,
+        )
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def points(self, tuples: Tuples) -> Tensor:
+        """Return the positions (tuple, N, 3) of the centers, differentiable in positions and cells."""
+        cells = self.cells[self.structure[tuples.atoms[:, 0]]]
+        return self.positions[tuples.atoms] + tuples.shifts.to(cells.dtype) @ cells
+
+    def vectors(self, pairs: Tuples) -> Tensor:
+        """Return the vectors (pair, 3) from the first atom to the second."""
+        first, second = self.points(pairs).unbind(dim=1)
+        return second - first
+
+    def only(self, kinds: Container[Elements]) -> "Batch":
+        """Return the batch without its other pairs and triples. All atoms stay."""
+        kept = {key: value for key, value in self.tuples.items() if len(key) == 1 or key in kinds}
+        return replace(self, tuples=kept)
+
+    def with_positions(self, positions: Tensor) -> "Batch":
+        """Return the batch with other positions, such as ones that need gradients. The pairs stay."""
+        return replace(self, positions=positions)
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
+        """Return the batch on another device, or with its real numbers in another dtype."""
+
+        def move(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return value.to(device=device, dtype=dtype if value.is_floating_point() else None)
+            if isinstance(value, Tuples):
+                return Tuples(*map(move, value))
+            return {key: move(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+        return replace(self, **{field.name: move(getattr(self, field.name)) for field in fields(self)})
+
+
+def _tuples(atoms: np.ndarray, shifts: np.ndarray) -> Tuples:
+    return Tuples(torch.from_numpy(atoms), torch.from_numpy(shifts))

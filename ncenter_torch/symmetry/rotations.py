@@ -1,0 +1,49 @@
+"""How equivariants turn: Wigner matrices, and the frame of a bond."""
+
+import torch
+from torch import Tensor, nn
+
+from ncenter_torch.symmetry.constants import Constants
+from ncenter_torch.symmetry.equivariants import Equivariants
+from ncenter_torch.symmetry.harmonics import clebsch_gordan
+
+
+class WignerD(nn.Module):
+    """The matrices D_l with Y_l(R r) = D_l Y_l(r).
+
+    They are polynomials in R, built by coupling D_(l-1) with D_1, so no angle has a pole.
+    """
+
+    def __init__(self, l_max: int) -> None:
+        super().__init__()
+        self.l_max = l_max
+        self.coefficients = Constants({l: clebsch_gordan(l - 1, 1, l).flatten(0, 1) for l in range(2, l_max + 1)})
+
+    def forward(self, rotation: Tensor) -> list[Tensor]:
+        """Take Cartesian matrices (..., 3, 3), and return for each l a tensor (..., 2l+1, 2l+1)."""
+        vector = rotation.roll((-1, -1), dims=(-2, -1))
+        matrices = [torch.ones_like(vector[..., :1, :1]), vector]
+        for l in range(2, self.l_max + 1):
+            coefficients = self.coefficients.get(l, rotation)
+            kronecker = matrices[-1][..., :, None, :, None] * vector[..., None, :, None, :]
+            half = kronecker.flatten(-2).flatten(-3, -2) @ coefficients
+            matrices.append((half.mT @ coefficients).mT)
+        return matrices[: self.l_max + 1]
+
+
+def rotate(features: Equivariants, rotation: Tensor) -> Equivariants:
+    """Return the features of a structure whose positions are multiplied by an orthogonal 3×3 matrix."""
+    matrices = WignerD(max(irrep.lam for irrep in features))(rotation)
+    handedness = torch.linalg.det(rotation).sign()
+    return {
+        irrep: (matrices[irrep.lam] * (handedness if irrep.sigma < 0 else 1)).to(values) @ values
+        for irrep, values in features.items()
+    }
+
+
+def bond_rotation(vectors: Tensor) -> Tensor:
+    """Return proper rotations (..., 3, 3) that take each vector to +z. The turn about z is arbitrary."""
+    z = nn.functional.normalize(vectors, dim=-1)
+    axes = torch.eye(3, dtype=z.dtype, device=z.device)
+    x = nn.functional.normalize(torch.linalg.cross(axes[z.abs().argmin(dim=-1)], z), dim=-1)
+    return torch.stack([x, torch.linalg.cross(z, x), z], dim=-2)
