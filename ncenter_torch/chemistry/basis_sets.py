@@ -49,7 +49,7 @@ def _load_ecp(symbol: str, basis: str, ecp: str | None) -> list:
 
 
 def _require_library_name(setting: str, name: str) -> None:
-    """PySCF also takes a file or its text for a name, and evaluates parts of it. Names come from strangers."""
+    """PySCF also takes a file or its text for a name, and evaluates parts of it. Names may be untrusted."""
     if not re.fullmatch(r"[\w+*(), -]{1,64}", name):
         raise InputError(f"{setting} is {name!r}, but must be a name from PySCF's library, such as def2-svp.")
     if Path(name).is_file() or (name.startswith("unc") and Path(name[3:]).is_file()):

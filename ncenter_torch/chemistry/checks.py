@@ -33,7 +33,7 @@ def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
         raise InputError(
             f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element."
         )
-    _check_positions(atoms)
+    check_positions(atoms)
     field_of(atoms)
     _check_electrons(atoms, basis)
 
@@ -72,7 +72,8 @@ def _unwrapping_shifts(fractions: np.ndarray, vacuum: float) -> np.ndarray | Non
     return shifts - shifts[0]
 
 
-def _check_positions(atoms: Atoms) -> None:
+def check_positions(atoms: Atoms) -> None:
+    """Raise an InputError unless `atoms` is a molecule whose atoms are at finite, distinct places."""
     from scipy.spatial import KDTree  # slow to import, and labelling's workers do without
 
     unusable = np.flatnonzero(~(np.abs(atoms.positions) < MAX_COORDINATE).all(axis=1))

@@ -123,7 +123,7 @@ class ElectronicStructure:
     def _require(self, targets: tuple[str, ...], wanted: str) -> None:
         if self.target not in targets:
             raise InputError(
-                f"a {self.target} matrix does not determine {wanted}; that takes target={' or '.join(targets)}."
+                f"a {self.target} matrix does not determine {wanted}; use target={' or '.join(targets)}."
             )
 
 

@@ -89,7 +89,7 @@ def assemble(free: Sequence[gto.Mole], coordinates: np.ndarray) -> gto.Mole:
 
 
 def field_potential(mol: gto.Mole, field: np.ndarray) -> np.ndarray:
-    """Return an electron's energy E·(r - r₀) in a uniform field. At r₀, the centre of nuclear charge, it is 0."""
+    """Return an electron's energy E·(r - r₀) in a uniform field, with r₀ the centre of nuclear charge."""
     with mol.with_common_origin(np.average(mol.atom_coords(), axis=0, weights=mol.atom_charges())):
         return np.tensordot(field, mol.intor_symmetric("int1e_r"), axes=1)
 

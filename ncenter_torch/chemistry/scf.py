@@ -12,6 +12,7 @@ from ncenter_torch.errors import InputError
 
 ENERGY_TOLERANCE = 1e-10
 GRADIENT_TOLERANCE = 1e-8
+RETRY_GRADIENT_TOLERANCE = 1e-6
 MAX_CYCLES = 60
 
 
@@ -33,12 +34,13 @@ def functional_of(theory: Theory) -> str:
 
 
 def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
-    """Return the Fock matrix and the total energy, or None if a second-order retry does not converge either."""
+    """Return the Fock matrix and the total energy, or None if even a second-order retry fails."""
     solver = _solver(to_mole(atoms, theory), theory, field_of(atoms))
     try:
         solver.kernel()
         if not solver.converged:
-            second_order = solver.newton().set(conv_tol_grad=1e-6)
+            solver.conv_tol_grad = RETRY_GRADIENT_TOLERANCE
+            second_order = solver.newton().set(max_cycle=50)
             second_order.kernel(solver.mo_coeff, solver.mo_occ)
             solver.kernel(second_order.make_rdm1())  # DIIS gains the last digits
     except np.linalg.LinAlgError:

@@ -33,7 +33,7 @@ def label(
     progress: bool = True,
     indices: Iterable[int] | None = None,
 ) -> Dataset:
-    """Return the converged Fock matrices of `structures`, or of those at `indices`, computing what is not cached.
+    """Return the Fock matrices of `structures`, or of those at `indices`, computing what is not cached.
 
     A structure that does not converge is logged and left out. The dataset's `name` and `indices` give
     positions in `structures`, which messages call `source`.

@@ -51,7 +51,7 @@ class DatasetFile:
         return None if np.isnan(energy) else energy
 
     def matrix(self, row: int) -> np.ndarray:
-        with _damage_reported():
+        with _damage_reported(self.path.name):
             values = self._values()[self._value_starts[row] : self._value_starts[row + 1]]
         if not np.isfinite(values).all():
             raise InputError("its matrix contains NaN or infinity.")
@@ -73,7 +73,7 @@ class DatasetFile:
         }
         if header.get("format") != FORMAT:
             raise InputError("it is an HDF5 file, but not an ncenter dataset. `ncenter convert` makes one.")
-        if header["version"] > VERSION:
+        if int(header["version"]) > VERSION:
             raise InputError(
                 f"it has the newer format version {header['version']}, but this ncenter-torch reads up to "
                 f"{VERSION}. Upgrade ncenter-torch."
@@ -116,10 +116,10 @@ class DatasetFile:
 
 
 @contextmanager
-def _damage_reported() -> Iterator[None]:
+def _damage_reported(subject: str = "the file") -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(f"the file is truncated, damaged or not a dataset ({error}).") from None
+        raise InputError(f"{subject} is truncated, damaged or not a dataset ({error}).") from None

@@ -7,7 +7,10 @@ from ase import Atoms, build
 from ase.collections import g2
 
 from ncenter_torch.data.structures import read_structures
+from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError, require_count
+
+__all__ = ["molecule", "sample_thermal", "sample_water"]
 
 _COMMON_NAMES = {"water": "H2O", "ethanol": "CH3CH2OH", "benzene": "C6H6"}
 
@@ -29,7 +32,7 @@ def molecule(name_or_path: str | Path) -> Atoms:
 
 
 def sample_water(n: int, seed: int = 0) -> list[Atoms]:
-    """Return distorted waters: O-H 1.00 ± 0.10 Å within 0.75-1.36, and an angle of 102 ± 15° within 62-143."""
+    """Return distorted waters: O-H 1.00 ± 0.10 Å within 0.75-1.36, angle 102 ± 15° within 62-143."""
     require_count("the number of structures", n)
     require_count("seed", seed, least=0)
     draws = np.random.default_rng(seed).normal([1.0, 1.0, 102.0], [0.1, 0.1, 15.0], size=(n, 3))

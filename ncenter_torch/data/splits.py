@@ -10,7 +10,7 @@ def split(
 ) -> tuple[list[int], list[int]]:
     """Return the training and test indices among `n` structures.
 
-    They are the first `n_train` and the last `n_test` of an order that depends only on `n`, `kind` and `seed`.
+    They are the first `n_train` and the last `n_test` of an order set by `n`, `kind` and `seed` alone.
     By default a fifth is for testing, or as much of it as `n_train` leaves, and the rest is for training.
 
     >>> split(10, 3, None, "ordered")

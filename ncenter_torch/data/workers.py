@@ -25,7 +25,7 @@ def available_cores() -> int:
 
 
 def run_in_workers(jobs: Sequence[Callable[[], None]], workers: int) -> Generator[None, None, None]:
-    """Run picklable jobs, yielding once as each ends. An exception in a job is raised here and stops the rest."""
+    """Run picklable jobs, yielding once as each ends. A job's exception is raised here and stops all."""
     processes = [_start() for _ in range(workers)]
     idle: queue.SimpleQueue[subprocess.Popen] = queue.SimpleQueue()
     for process in processes:

@@ -70,7 +70,8 @@ def check_matrix(matrix: np.ndarray, size: int) -> None:
     if asymmetry.max() > MAX_ASYMMETRY * np.abs(matrix).max():
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise InputError(
-            f"its matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, but [{j}, {i}] is {matrix[j, i]:.6g}."
+            f"its matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, "
+            f"but [{j}, {i}] is {matrix[j, i]:.6g}."
         )
 
 
