@@ -1,0 +1,126 @@
+"""From the `data` settings to labelled structures."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.dataset import Dataset, is_dataset, read
+from ncenter_torch.data.labelling import label
+from ncenter_torch.data.samplers import molecule, sample_water
+from ncenter_torch.data.structures import read_structures
+from ncenter_torch.data.thermal import sample_thermal
+from ncenter_torch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Structures whose matrices are in a dataset file, or else are computed when they are asked for."""
+
+    name: str
+    structures: list[Atoms]
+    theory: Theory
+    dataset: Dataset | None = None
+
+    def names(self, indices: Sequence[int]) -> list[str]:
+        return [f"structure {index} of {self.name}" for index in indices]
+
+    def labelled(self, *parts: list[int]) -> list[Dataset]:
+        """Return a dataset for each list of indices, without the structures that did not converge."""
+        dataset = self.dataset
+        if dataset is None:
+            wanted = sorted(index for part in parts for index in part)
+            log.info("Labelling %d structures of %s at %s.", len(wanted), self.name, describe(self.theory))
+            dataset = label(self.structures, self.theory, self.name, indices=wanted)
+        rows = {index: row for row, index in enumerate(dataset.indices)}
+        return [dataset.subset(rows[index] for index in part if index in rows) for part in parts]
+
+
+def theory_of(settings: dict[str, Any]) -> Theory:
+    return Theory(**{field.name: settings[field.name] for field in fields(Theory)})
+
+
+def describe(theory: Theory) -> str:
+    return f"{theory.method}/{theory.basis}" + (" with density fitting" if theory.density_fit else "")
+
+
+def same_name(first: object, second: object) -> bool:
+    """Compare as PySCF does, to which def2-SVP and def2svp are one basis."""
+    ignored = str.maketrans("", "", "-_ ")
+    return str(first).lower().translate(ignored) == str(second).lower().translate(ignored)
+
+
+def open_source(path: str, theory: Theory) -> Source:
+    """Open a dataset file, which has its own theory, or a structure file to be labelled at `theory`."""
+    if is_dataset(path):
+        dataset = read(path)
+        return Source(path, dataset.structures(), dataset.theory, dataset)
+    return Source(path, read_structures(path), theory)
+
+
+def training_source(data: dict[str, Any], typed: Collection[str]) -> Source:
+    """Open `data.path`, or else sample. `typed` are the keys that were set on the command line."""
+    theory = theory_of(data)
+    if data["path"] is None:
+        return _sampled(data, theory)
+    source = open_source(data["path"], theory)
+    for key, own in asdict(source.theory).items():
+        if f"data.{key}" in typed and not same_name(data[key], own):
+            raise InputError(
+                f"data.{key} is {data[key]}, but {source.name} was computed with {key}={own}. "
+                f"Leave data.{key} out, or label the structures again with `ncenter label`."
+            )
+    return source
+
+
+def _sampled(data: dict[str, Any], theory: Theory) -> Source:
+    name, n, temperature = (data["sample"][key] for key in ("molecule", "n", "temperature"))
+    if name is None:
+        advice = data["origin"] or "To see a run without data of your own, use +experiment=water."
+        raise InputError(f"there is nothing to train on: set data.path=FILE. {advice}")
+    if (needed := (data["n_train"] or 1) + (data["n_test"] or 0)) > n:
+        raise InputError(
+            f"the split needs {needed} structures, but only {n} are sampled. Raise data.sample.n."
+        )
+    if temperature is not None:
+        log.info("Sampling %d structures of %s at %g K.", n, name, temperature)
+        structures = sample_thermal(molecule(name), n, temperature, data["seed"])
+    elif name == "water":
+        structures = sample_water(n, data["seed"])
+    else:
+        raise InputError(f"set data.sample.temperature to sample {name}; only water can do without.")
+    return Source(f"the {Path(name).stem} samples", structures, theory)
+
+
+def require_coverage(source: Source, train: list[int], test: list[int], pair_cutoff: float) -> None:
+    """Refuse a test structure with an element, or a pair within the cutoff, that training would never see."""
+    unseen: dict[tuple[int, ...], int] = {}
+    for index in reversed(test):
+        unseen |= dict.fromkeys(_elements_and_pairs(source.structures[index], pair_cutoff), index)
+    for index in train:
+        if not unseen:
+            return
+        for kind in _elements_and_pairs(source.structures[index], pair_cutoff):
+            unseen.pop(kind, None)
+    if unseen:
+        kind = min(unseen, key=len)
+        what = "the pair " * (len(kind) - 1) + "-".join(chemical_symbols[element] for element in kind)
+        raise InputError(
+            f"structure {unseen[kind]} of {source.name} is in the test set and contains {what}, "
+            f"which none of the {len(train)} training structures does. "
+            "Train on more, change data.split or data.seed, or remove it."
+        )
+
+
+def _elements_and_pairs(atoms: Atoms, cutoff: float) -> set[tuple[int, ...]]:
+    near = np.argwhere(np.triu(atoms.get_all_distances() < cutoff, k=1))
+    pairs = np.sort(atoms.numbers[near], axis=1).tolist()
+    return {(element,) for element in atoms.numbers.tolist()} | set(map(tuple, pairs))

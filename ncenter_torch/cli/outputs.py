@@ -1,0 +1,79 @@
+"""Deciding, before the work starts, where its results may go."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from ncenter_torch.cli.config import Job
+from ncenter_torch.errors import InputError
+from ncenter_torch.files import atomic, refuse_existing
+
+log = logging.getLogger(__name__)
+
+MODEL_FILE = "model.safetensors"
+
+
+def output_file(job: Job) -> Path:
+    """Return the job's `output`, if it may be written."""
+    path = Path(job.settings["output"])
+    refuse_existing(path, job.settings["overwrite"])
+    _require_writable(path.parent)
+    return path
+
+
+@contextmanager
+def output_folder(job: Job, results: tuple[str, ...]) -> Iterator[Path]:
+    """Yield a folder in which the files named `results` may be written. It is not left behind empty."""
+    chosen, overwrite = job.settings["output_dir"], job.settings["overwrite"]
+    folder = Path(chosen or job.default_dir)
+    absent = [path for path in (folder, *folder.parents) if not path.exists()]
+    if chosen is None and not overwrite:
+        _require_writable(folder.parent)
+        folder = new_folder(folder)
+        absent = [folder, *(path for path in absent if path != job.default_dir)]
+        if folder != job.default_dir:
+            log.info("%s is taken, so the results go to %s.", job.default_dir, folder)
+    else:
+        _require_writable(folder)
+        for name in results:
+            refuse_existing(folder / name, overwrite)
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield folder
+    finally:
+        for path in absent:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def new_folder(wanted: Path) -> Path:
+    """Make and return `wanted`, or else the first free one of `wanted`-2, `wanted`-3, ..."""
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    folder, numbers = wanted, count(2)
+    while True:
+        try:
+            folder.mkdir()  # claims it, also against a run that starts at the same moment
+            return folder
+        except FileExistsError:
+            folder = wanted.with_name(f"{wanted.name}-{next(numbers)}")
+
+
+def model_file(path: str) -> Path:
+    """Return the model file that `path` names, itself or by the folder of its run."""
+    return Path(path, MODEL_FILE) if Path(path).is_dir() else Path(path)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path, overwrite=True) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _require_writable(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, but a folder is needed.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"there is no permission to write in {existing}.")

@@ -1,0 +1,74 @@
+"""Testing a model, and the files that record how it did."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
+from ncenter_torch.cli import plots
+from ncenter_torch.cli.outputs import write_text
+from ncenter_torch.cli.terminal import progress
+from ncenter_torch.data.dataset import Dataset
+from ncenter_torch.errors import InputError, about
+from ncenter_torch.files import atomic
+from ncenter_torch.models.file import load
+from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.training.metrics import Evaluation, evaluate
+
+REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
+_CHUNK = 32
+
+
+def load_model(path: Path) -> MatrixModel:
+    model = load(path)
+    if not isinstance(model, MatrixModel):
+        raise InputError(
+            f"{path} predicts a property, not a matrix. Use it from Python, with ncenter_torch.load."
+        )
+    return model
+
+
+def predictions(
+    model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]
+) -> Iterator[ElectronicStructure]:
+    """Predict a few structures at a time, so that memory does not grow with their number."""
+    for start in progress(range(0, len(structures), _CHUNK), "Predicting"):
+        chunk = slice(start, start + _CHUNK)
+        yield from model.predict(list(structures[chunk]), names=list(names[chunk]))
+
+
+def assess(model: MatrixModel, dataset: Dataset) -> Evaluation:
+    """Compare the model's predictions with every entry of the dataset."""
+    names = [dataset.name(index) for index in range(len(dataset))]
+
+    def references() -> Iterator[ElectronicStructure]:
+        for index, name in enumerate(names):
+            entry = dataset[index]
+            with about(name):
+                entry = entry.to(model.target)
+            yield entry
+
+    return evaluate(zip(predictions(model, dataset.structures(), names), references(), strict=True))
+
+
+def write_report(folder: Path, metrics: dict[str, Any], evaluation: Evaluation | None) -> None:
+    """Write metrics.json and the plots, and remove any plot of an earlier run that has no successor."""
+    write_text(folder / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
+    if evaluation is None:
+        return
+    unit = "meV" if evaluation.levels else ""
+    figures = {"block_errors.png": plots.block_errors(evaluation.block_rmse(), unit)}
+    if evaluation.levels:
+        figures["parity.png"] = plots.parity(evaluation.levels)
+        figures["error_by_level.png"] = plots.error_by_level(evaluation.levels)
+    if "learning_curve" in metrics:
+        figures["learning_curve.png"] = plots.learning_curve(metrics["learning_curve"])
+    for name in REPORT_FILES:
+        if name in figures:
+            with atomic(folder / name, overwrite=True) as temporary:
+                figures[name].savefig(temporary, dpi=150)
+        elif name.endswith(".png"):
+            (folder / name).unlink(missing_ok=True)

@@ -1,0 +1,107 @@
+"""What a command shows: progress on standard error, tables on standard output."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from rich import box
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+from rich.text import Text
+
+Item = TypeVar("Item")
+
+_WORST_BLOCKS = 5
+_ROWS = {
+    "rmse_full_mev": ("Matrix, RMSE_full", "meV"),
+    "rmse_full": ("Matrix, RMSE_full", ""),
+    "mae_element_uha": ("Element in the AO basis, MAE", "μHa"),
+    "mae_element": ("Element in the AO basis, MAE", ""),
+    "rmse_eps_mev": ("All levels, RMSE_ε", "meV"),
+    "mae_eps_mev": ("All levels, MAE", "meV"),
+    "mae_occupied_mev": ("Occupied levels, MAE", "meV"),
+    "rmse_gap_mev": ("HOMO-LUMO gap, RMSE", "meV"),
+    "mae_gap_mev": ("HOMO-LUMO gap, MAE", "meV"),
+}
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+@contextmanager
+def showing_log() -> Iterator[None]:
+    """Print what the package logs, for as long as a command runs."""
+    logger, handler = logging.getLogger("ncenter_torch"), logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def progress(items: Sequence[Item], description: str) -> Iterable[Item]:
+    """Pass `items` through, with a progress bar if someone is watching."""
+    console = Console(stderr=True)
+    return track(items, description, console=console, transient=True) if console.is_terminal else items
+
+
+def show_metrics(metrics: dict[str, Any], title: str) -> None:
+    """Print what metrics.json holds as tables."""
+    _show(Text(f"\n{title}", style="bold"))
+    if metrics["test"]:
+        _show(_summary(metrics["test"]), _worst_blocks(metrics["test"]))
+    if "learning_curve" in metrics:
+        _show(_learning_curve(metrics["learning_curve"]))
+
+
+def _summary(metrics: dict[str, Any]) -> Table:
+    summary = _table("Error", "Value", "Unit")
+    for key, (name, unit) in _ROWS.items():
+        if metrics.get(key) is not None:
+            summary.add_row(name, _number(metrics[key]), unit)
+    if metrics["orbital_similarity"] is not None:
+        summary.add_row("Occupied orbitals, similarity", f"{100 * metrics['orbital_similarity']:.4f}", "%")
+    return summary
+
+
+def _worst_blocks(metrics: dict[str, Any]) -> Table:
+    energies = "block_rmse_mev" in metrics
+    blocks = metrics["block_rmse_mev" if energies else "block_rmse"]
+    total = sum(rmse**2 for rmse in blocks.values()) or 1.0
+    worst = _table(f"Worst of {len(blocks)} blocks", "RMSE (meV)" if energies else "RMSE", "Share of MSE")
+    for label, rmse in list(blocks.items())[:_WORST_BLOCKS]:
+        worst.add_row(label, _number(rmse), f"{rmse**2 / total:.0%}")
+    return worst
+
+
+def _learning_curve(curve: list[dict[str, Any]]) -> Table:
+    keys = [key for key in _ROWS if key.startswith("rmse") and curve[0].get(key) is not None]
+    table = _table("Trained on", *(f"{_ROWS[key][0]} {_ROWS[key][1]}".replace(", ", "\n") for key in keys))
+    for point in curve:
+        table.add_row(str(point["n_train"]), *(_number(point[key]) for key in keys))
+    return table
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD)
+    for name in others:
+        table.add_column(name, justify="left" if name == "Unit" else "right")
+    return table
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+def _show(*parts: Text | Table) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    for part in parts:
+        console.print(part)
