@@ -1,1 +1,27 @@
 """Learn molecular Hamiltonians and other N-center properties from equivariant features."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ncenter_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
+    from ncenter_torch.data.dataset import read
+    from ncenter_torch.models.file import load, save
+
+__all__ = ["ElectronicStructure", "InputError", "load", "read", "save"]
+
+_MODULES = {
+    "ElectronicStructure": "chemistry.electronic_structure",
+    "load": "models.file",
+    "read": "data.dataset",
+    "save": "models.file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line and labelling's workers start without PyTorch."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from ase.data import chemical_symbols
 from torch import Tensor, nn
@@ -78,9 +79,7 @@ class Density(nn.Module):
         self.expansion = GaussianExpansion(**expansion)  # type: ignore[arg-type]
         self.cutoff = self.expansion.cutoff
         self.channels = {irrep: len(self.elements) * n for irrep, n in self.expansion.channels.items()}
-        slots = torch.zeros(len(chemical_symbols), dtype=torch.long, device="cpu")
-        slots[self.elements] = torch.arange(len(self.elements), device="cpu")
-        self.register_buffer("slots", slots, persistent=False)
+        self.register_buffer("slots", torch.from_numpy(np.searchsorted(self.elements, np.arange(128))), False)
 
     def forward(self, batch: Batch) -> Equivariants:
         """Return for each l a tensor (atom, m, channel)."""

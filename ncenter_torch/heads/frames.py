@@ -1,0 +1,148 @@
+"""The axes on which a head mixes features: those of the laboratory, or those of each bond.
+
+A frame sorts the components of `Blocks` into sectors. Symmetry allows any linear map within a sector, and
+none between two. Features and targets are sorted alike, so a head is one weight matrix for each sector.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ncenter_torch.structures.batch import Batch
+from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, exchanges, symbols
+from ncenter_torch.symmetry.equivariants import SCALAR, Irrep, concatenate, irreps_up_to
+from ncenter_torch.symmetry.rotations import WignerD, bond_rotation
+
+
+class Sector(NamedTuple):
+    elements: Elements
+    name: str
+    dim: int
+    """How many components share each weight."""
+
+    invariant: bool
+    """Whether the sector holds plain numbers. Only those take an intercept."""
+
+    def __str__(self) -> str:
+        return f"{symbols(self.elements)} {self.name}"
+
+
+Sectors = dict[Sector, Tensor]
+"""For each sector, a tensor (sample, dim, channel)."""
+
+Rotations = dict[tuple[Elements, Irrep], Tensor]
+
+
+class LabFrame(nn.Module):
+    """The paper's form: each block is a sector, and its 2λ+1 components share their weights."""
+
+    def sectors(self, key: BlockKey) -> list[Sector]:
+        """Return the sectors of a block's components, in their order."""
+        name = str(key).partition(" ")[2]
+        return [Sector(key.elements, name, key.irrep.dim, key.irrep == SCALAR and key.exchange >= 0)]
+
+    def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
+        """Return the matrices that turn blocks into this frame, for those that need turning."""
+        return {}
+
+    def scalar_sector(self, elements: Elements) -> Sector:
+        """Return the sector of the invariants that do not change when like atoms swap."""
+        return self.sectors(BlockKey(elements, exchanges(elements)[0], SCALAR))[0]
+
+    def useful_keys(self, outputs: Iterable[BlockKey], lambda_max: int) -> list[BlockKey]:
+        """Return the features that can contribute to `outputs`: their own keys, and others up to λ_max."""
+        outputs = list(outputs)
+        needed = {sector for key in outputs for sector in self.sectors(key)}
+        kinds = dict.fromkeys(key.elements for key in outputs)
+        needed |= set(map(self.scalar_sector, kinds))
+        others = (BlockKey(k, eta, i) for k in kinds for eta in exchanges(k) for i in irreps_up_to(lambda_max))
+        return sorted({*outputs, *(key for key in others if needed.intersection(self.sectors(key)))})
+
+    def widths(self, channels: Mapping[BlockKey, int]) -> dict[Sector, int]:
+        """Return the number of channels in each sector."""
+        widths: dict[Sector, int] = {}
+        for key, count in channels.items():
+            for sector in self.sectors(key):
+                widths[sector] = widths.get(sector, 0) + count
+        return widths
+
+    def split(self, blocks: Blocks, rotations: Rotations) -> Sectors:
+        parts = []
+        for key, values in sorted(blocks.items()):
+            if (key.elements, key.irrep) in rotations:
+                values = rotations[key.elements, key.irrep].to(values.dtype) @ values
+            sectors = self.sectors(key)
+            parts.append(dict(zip(sectors, values.split([s.dim for s in sectors], dim=1), strict=True)))
+        return concatenate(parts)
+
+    def merge(self, values: Sectors, channels: Mapping[BlockKey, int], rotations: Rotations) -> Blocks:
+        """Undo `split` for blocks of the shape `channels`."""
+        blocks, used = {}, dict.fromkeys(values, 0)
+        for key, count in sorted(channels.items()):
+            sectors = self.sectors(key)
+            if sectors[0] in values:
+                block = torch.cat([values[s][..., used[s] : used[s] + count] for s in sectors], dim=1)
+                used |= {sector: used[sector] + count for sector in sectors}
+                rotation = rotations.get((key.elements, key.irrep))
+                blocks[key] = block if rotation is None else rotation.mT.to(block.dtype) @ block
+        return blocks
+
+
+class FixedFrame(LabFrame):
+    """Broken symmetry: each component of a λ=1 block has its own weights, to learn one fixed field."""
+
+    def sectors(self, key: BlockKey) -> list[Sector]:
+        (whole,) = super().sectors(key)
+        if key.irrep.lam != 1:
+            return [whole]
+        constant = key.irrep.sigma > 0 and key.exchange >= 0
+        return [Sector(key.elements, f"{whole.name} {axis}", 1, constant) for axis in "yzx"]
+
+
+class BondFrame(LabFrame):
+    """Pairs are turned so that their bond is the z axis, where all components of equal |m| may mix.
+
+    The second center's Gaussian has only m=0 there, so this mixing spans the CG products with its harmonics
+    of every l. The features need to carry its radial part alone. Atoms and triples stay on the lab's axes.
+    """
+
+    def __init__(self, l_max: int) -> None:
+        super().__init__()
+        self.wigner = WignerD(l_max)
+
+    def sectors(self, key: BlockKey) -> list[Sector]:
+        if len(key.elements) != 2:
+            return super().sectors(key)
+        sectors = []
+        for m in range(key.irrep.lam + 1):
+            # Swapping the atoms also reverses the axis, as a mirror through the middle of the bond would.
+            swap = key.exchange * key.irrep.sigma * (-1) ** (key.irrep.lam + m)
+            pseudo = m == 0 and key.irrep.sigma < 0
+            name = f"m{m}" + " pseudo" * pseudo + {1: " sym", -1: " antisym", 0: ""}[swap]
+            sectors.append(Sector(key.elements, name, 2 if m else 1, m == 0 and not pseudo and swap >= 0))
+        return sectors
+
+    def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
+        wanted = dict.fromkeys((key.elements, key.irrep) for key in keys if len(key.elements) == 2)
+        kinds = [kind for kind in dict.fromkeys(kind for kind, _ in wanted) if kind in batch.tuples]
+        matrices = {kind: self.wigner(bond_rotation(batch.vectors(batch.tuples[kind]))) for kind in kinds}
+        return {(kind, irrep): by_m(matrices[kind][irrep.lam], irrep) for kind, irrep in wanted if kind in kinds}
+
+
+def by_m(values: Tensor, irrep: Irrep) -> Tensor:
+    """Reorder (sample, μ, channel) to μ = 0, 1, -1, 2, -2, ...
+
+    Each couple of a pseudotensor is turned by 90°, after which mirrors treat it like that of a tensor.
+    """
+    cosines, sines = values[:, irrep.lam + 1 :], values[:, : irrep.lam].flip(1)
+    couples = (cosines, sines) if irrep.sigma > 0 else (sines, -cosines)
+    return torch.cat([values[:, irrep.lam, None], torch.stack(couples, dim=2).flatten(1, 2)], dim=1)
+
+
+FRAMES = ("lab", "bond", "fixed")
+
+
+def make_frame(name: str, l_max: int) -> LabFrame:
+    return BondFrame(l_max) if name == "bond" else {"lab": LabFrame, "fixed": FixedFrame}[name]()

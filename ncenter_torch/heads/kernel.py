@@ -1,0 +1,132 @@
+"""The kernel head: sparse symmetry-adapted Gaussian process regression (SA-GPR)."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ncenter_torch.errors import InputError, require_choice, require_count
+from ncenter_torch.heads.frames import Sector, Sectors
+from ncenter_torch.heads.linear import LinearHead
+from ncenter_torch.heads.selection import Reservoir, farthest_points
+from ncenter_torch.symmetry.blocks import BlockKey, Elements
+
+CANDIDATES_PER_POINT = 3
+"""Farthest-point sampling chooses among a random sample of this many times the active set's size."""
+
+
+class ActiveSet(nn.Module):
+    """The features of the active points in one sector, and what standardises them."""
+
+    points: Tensor  # (point, component, channel); the rows that no sample fills stay zero
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int, dim: int, channels: int) -> None:
+        super().__init__()
+        self.register_buffer("points", torch.zeros(size, dim, channels, dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(channels, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(channels, dtype=torch.float64))
+
+    def linear_kernel(self, features: Tensor) -> Tensor:
+        """Return k_μμ' as (sample, μ, point, μ')."""
+        points = (self.points * self.scale**2).to(features.dtype)
+        return (features @ points.flatten(0, 1).T).unflatten(-1, points.shape[:2])
+
+    def standardised(self, invariants: Tensor) -> Tensor:
+        return ((invariants - self.mean) * self.scale)[:, 0].to(invariants.dtype)
+
+
+class KernelHead(LinearHead):
+    """k_μμ'(A, M) = k^λ_μμ'(A, M) Σ_p ζ_p k^0(A, M)^p, between a sample A and the active points M.
+
+    k^0 uses the exchange-symmetric invariants for every block, so that antisymmetry survives its powers.
+    They are centered and scaled so that k^0(A, A) is 1 on average. Other arguments are `LinearHead`'s.
+
+    Args:
+        zeta: the coefficients ζ_0, ζ_1, ... of the polynomial.
+        n_active: the number of active points for each kind of atom or pair.
+        selection: `fps` for farthest-point sampling, or `random`.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[BlockKey, int],
+        outputs: Mapping[BlockKey, int],
+        cutoff: float,
+        zeta: Sequence[float] = (1.0, 0.2, 0.04),
+        n_active: int = 500,
+        selection: str = "fps",
+        **linear: Any,
+    ) -> None:
+        require_count("n_active", n_active)
+        require_choice("selection", selection, ("fps", "random"))
+        numbers = isinstance(zeta, Sequence) and all(isinstance(z, int | float) and z >= 0 for z in zeta)
+        if not numbers or not any(zeta):
+            raise InputError(f"zeta is {zeta!r}, but must be a list of numbers, none negative and not all zero.")
+        self.zeta, self.n_active, self.selection = list(zeta), n_active, selection
+        super().__init__(inputs, outputs, cutoff, **linear)
+        scalars = [self.frame.scalar_sector(sector.elements) for sector in self.n_outputs]
+        self.sectors = [s for s in dict.fromkeys([*self.n_outputs, *scalars]) if s in self.n_features]
+        self.active = nn.ModuleDict({str(s): ActiveSet(n_active, s.dim, self.n_features[s]) for s in self.sectors})
+
+    def width(self, sector: Sector) -> int:
+        return sector.invariant + (self.n_active * sector.dim if sector in self.n_features else 0)
+
+    def columns(self, features: Sectors, sectors: list[Sector]) -> Sectors:
+        kinds = dict.fromkeys(sector.elements for sector in sectors)
+        factors = {kind: self._polynomial(kind, features[self.frame.scalar_sector(kind)]) for kind in kinds}
+        return {s: self._kernel(s, features[s], factors[s.elements]) for s in sectors if s in features}
+
+    @torch.no_grad()
+    def prepare(self, features: Iterable[Sectors], generator: torch.Generator) -> None:
+        """Choose the active points."""
+        size = self.n_active * (CANDIDATES_PER_POINT if self.selection == "fps" else 1)
+        pools: dict[Elements, Reservoir] = {}
+        for sectors in features:
+            for kind in dict.fromkeys(sector.elements for sector in sectors):
+                own = {sector: sectors[sector] for sector in self.sectors if sector.elements == kind}
+                if own:
+                    pools.setdefault(kind, Reservoir(size, generator)).add(own)
+        for kind, pool in pools.items():
+            candidates = pool.samples()
+            for sector, values in candidates.items():
+                active = self._active(sector)
+                if sector == self.frame.scalar_sector(kind):
+                    active.mean.copy_(values.mean(dim=(0, 1)))
+                active.scale.copy_(self._scale(values - active.mean, values))
+            scalars = self.frame.scalar_sector(kind)
+            chosen = farthest_points(self._active(scalars).standardised(candidates[scalars]), self.n_active)
+            for sector, values in candidates.items():
+                self._active(sector).points.zero_()[: len(chosen)] = values[chosen]
+
+    def penalty_basis(self, sector: Sector) -> Tensor | None:
+        """Return K_MM^-1/2 on its numerical range, which turns the solve into a well-conditioned ridge."""
+        if sector not in self.n_features:
+            return None
+        factor = self._polynomial(sector.elements, self._active(self.frame.scalar_sector(sector.elements)).points)
+        values, vectors = torch.linalg.eigh(self._kernel(sector, self._active(sector).points, factor).flatten(0, 1))
+        kept = values > max(1e-13 * float(values[-1]), 1e-20)
+        return vectors[:, kept] / values[kept].sqrt()
+
+    def _scale(self, centered: Tensor, values: Tensor) -> Tensor:
+        """Return the factor of each channel. Floors keep what symmetry makes zero from being blown up."""
+        squares = centered.square().mean(dim=(0, 1))
+        floor = 1e-12 * values.square().mean(dim=(0, 1)).sum() + 1e-20
+        scale = (squares + 1e-8 * squares.mean() + floor) ** (-self.whiten / 2)
+        return scale / ((squares + floor) * scale**2).sum().sqrt()
+
+    def _polynomial(self, kind: Elements, invariants: Tensor) -> Tensor:
+        active = self._active(self.frame.scalar_sector(kind))
+        overlap = active.standardised(invariants) @ active.standardised(active.points).T.to(invariants.dtype)
+        total = torch.full_like(overlap, self.zeta[-1])
+        for coefficient in reversed(self.zeta[:-1]):
+            total = total * overlap + coefficient
+        return total
+
+    def _kernel(self, sector: Sector, features: Tensor, polynomial: Tensor) -> Tensor:
+        return (self._active(sector).linear_kernel(features) * polynomial[:, None, :, None]).flatten(2)
+
+    def _active(self, sector: Sector) -> Any:
+        return self.active[str(sector)]

@@ -1,0 +1,199 @@
+"""A model is features, a head and a target."""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.data import chemical_symbols
+from torch import nn
+
+from ncenter_torch.chemistry.checks import as_molecule, check_structure
+from ncenter_torch.chemistry.theory import field_of
+from ncenter_torch.errors import InputError, about, require_choice, require_count
+from ncenter_torch.features.density import GaussianExpansion
+from ncenter_torch.features.field import FieldResponse
+from ncenter_torch.features.ncenter import NCenterFeatures
+from ncenter_torch.heads.frames import FRAMES, make_frame
+from ncenter_torch.heads.kernel import KernelHead
+from ncenter_torch.heads.linear import LinearHead
+from ncenter_torch.structures.batch import Batch
+from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, symbols
+
+HEADS: dict[str, type[LinearHead]] = {"linear": LinearHead, "kernel": KernelHead}
+
+FLOATS_PER_BATCH = 16_000_000
+"""Structures are processed in batches whose features have about this many numbers."""
+
+
+class Model(nn.Module):
+    """What all models share. `forward` takes a `Batch` and returns the target's `Blocks`.
+
+    Args:
+        layout: the map between the target's dense arrays and its blocks.
+        kinds: the atoms, pairs and triples that the training structures had.
+        features, head: the settings of these two, as in a config.
+        fields: the electric fields of the training structures.
+    """
+
+    target: str
+
+    def __init__(
+        self,
+        layout: Any,
+        kinds: Iterable[Elements],
+        features: Mapping[str, Any],
+        head: Mapping[str, Any],
+        fields: Iterable[Sequence[float]] = ((0.0, 0.0, 0.0),),
+    ) -> None:
+        super().__init__()
+        self.layout, self.kinds = layout, sorted(kinds)
+        self.elements = sorted({element for kind in self.kinds for element in kind})
+        self.fields = [list(map(float, field)) for field in fields]
+        self.settings: dict[str, Any] = {
+            "kinds": self.kinds, "features": dict(features), "head": dict(head), "fields": self.fields
+        }  # fmt: skip
+        with about("model"):
+            options = dict(head)
+            name, frame = options.pop("name", "linear"), options.get("frame", "lab")
+            require_choice("name", name, HEADS)
+            require_choice("frame", frame, FRAMES)
+        with about("features"):
+            self.features = _build_features(features, layout.channels, frame, self.elements)
+        with about("model"):
+            _refuse_unknown(options, LinearHead, HEADS[name])
+            self.head = HEADS[name](self.features.channels, layout.channels, self.features.pair_cutoff, **options)
+        if not isinstance(self.features, FieldResponse) and len(self.fields) > 1:
+            raise InputError("the structures are in different fields, which takes features.field_order=1.")
+        if not isinstance(self.features, FieldResponse) and np.any(self.fields) and frame != "fixed":
+            raise InputError("the structures are in a field: set features.field_order=1 or model.frame=fixed.")
+
+    def forward(self, batch: Batch) -> Blocks:
+        self._require_known(batch.tuples)
+        return self.head(self.features(batch), batch)
+
+    def batch(self, structures: Sequence[Atoms]) -> Batch:
+        """Return the batch that `forward` needs, in the model's dtype and on its device."""
+        like = next(self.head.parameters())
+        return self.cpu_batch(structures).to(like.device, like.dtype)
+
+    def cpu_batch(self, structures: Sequence[Atoms]) -> Batch:
+        features = self.features
+        return Batch.from_structures(structures, features.cutoff, features.pair_cutoff, features.n_centers)
+
+    def predict(self, structures: Any, names: Sequence[str] | None = None) -> Any:
+        """Predict for an `ase.Atoms` or a PySCF `Mole`; a list of them gives a list.
+
+        `names` says how errors refer to each structure.
+        """
+        if isinstance(structures, Atoms) or hasattr(structures, "atom_coords"):
+            return self.predict([structures], names or ["the structure"])[0]
+        molecules = self.check(structures, names)
+        values: list[np.ndarray] = []
+        with torch.no_grad():
+            for chunk in self.chunks(molecules):
+                batch = self.batch([molecules[index] for index in chunk])
+                values += [x.double().numpy(force=True) for x in self.layout.from_blocks(self(batch), batch)]
+        return self._results(molecules, values)
+
+    def check(self, structures: Iterable[Any], names: Sequence[str] | None = None) -> list[Atoms]:
+        """Refuse what this model cannot serve. Return copies of the structures as plain molecules."""
+        molecules = []
+        for index, structure in enumerate(structures):
+            with about(names[index] if names else f"structure {index}"):
+                atoms = as_molecule(self._as_atoms(structure)).copy()
+                self._require_known((int(element),) for element in set(atoms.numbers))
+                self._check(atoms)
+                if self._may_have_unknown_kinds(atoms):
+                    self._require_known(self.cpu_batch([atoms]).tuples)
+            molecules.append(atoms)
+        return molecules
+
+    def chunks(self, structures: Sequence[Atoms], indices: Iterable[int] | None = None) -> Iterator[list[int]]:
+        """Group the structures, or those at `indices`, into batches of a bounded size."""
+        cost = [0] * self.features.n_centers
+        for kind in self.kinds:
+            design = sum(s.dim * self.head.width(s) for s in self.head.n_outputs if s.elements == kind)
+            cost[len(kind) - 1] = max(cost[len(kind) - 1], design + self.features.floats_per_sample(kind))
+        chunk: list[int] = []
+        total = 0.0
+        for index in range(len(structures)) if indices is None else indices:
+            n = len(structures[index])
+            size = sum(floats * n * (min(n - 1, 100) / 2) ** k for k, floats in enumerate(cost))
+            if chunk and total + size > FLOATS_PER_BATCH:
+                yield chunk
+                chunk, total = [], 0
+            chunk.append(index)
+            total += size
+        if chunk:
+            yield chunk
+
+    def _as_atoms(self, structure: Any) -> Atoms:
+        if isinstance(structure, Atoms):
+            return structure
+        if not hasattr(structure, "atom_coords"):
+            raise InputError(f"it is a {type(structure).__name__}, not an ase.Atoms or a PySCF Mole.")
+        from ncenter_torch.chemistry.molecule import from_mole  # loads PySCF
+
+        return from_mole(structure)
+
+    def _check(self, atoms: Atoms) -> None:
+        field = field_of(atoms)
+        if isinstance(self.features, FieldResponse):
+            if field.any() and not np.any(self.fields):
+                raise InputError("it is in a field, but this model was trained without one.")
+        elif not np.allclose(field, self.fields[0], rtol=0, atol=1e-10):
+            raise InputError(f"its field is {field.tolist()}, but this model was trained in {self.fields[0]}.")
+
+    def _results(self, structures: list[Atoms], values: list[np.ndarray]) -> list[Any]:
+        return values
+
+    def _may_have_unknown_kinds(self, atoms: Atoms) -> bool:
+        n = self.features.n_centers
+        spare = sorted((z for z in self.elements for _ in range(min(n, (atoms.numbers == z).sum()))), reverse=True)
+        return any(kind not in self.kinds for size in range(2, n + 1) for kind in combinations(spare, size))
+
+    def _require_known(self, kinds: Iterable[Elements]) -> None:
+        for kind in sorted(kinds, key=len):
+            if len(kind) == 1 and kind[0] not in self.elements:
+                known = ", ".join(chemical_symbols[element] for element in self.elements)
+                raise InputError(f"it contains {symbols(kind)}, but this model was trained on {known}.")
+            if 1 < len(kind) <= self.features.n_centers and kind not in self.kinds:
+                raise InputError(
+                    f"it has {symbols(kind)} within {self.features.pair_cutoff} Å, which no structure had that "
+                    "this model was trained on."
+                )
+
+
+def _build_features(
+    settings: Mapping[str, Any], outputs: Mapping[BlockKey, int], frame: str, elements: list[int]
+) -> Any:
+    options = dict(settings)
+    require_choice("name", options.pop("name", "density"), ["density"])
+    field_order = options.pop("field_order", 0)
+    _refuse_unknown(options, NCenterFeatures)
+    for part in ("density", "pair"):
+        _refuse_unknown(options.get(part) or {}, GaussianExpansion)
+    lambda_max = options.get("lambda_max", 4)
+    require_count("lambda_max", lambda_max, least=0)
+    keys = make_frame(frame, 0).useful_keys(outputs, lambda_max)
+
+    def build(keys: list[BlockKey]) -> NCenterFeatures:
+        return NCenterFeatures(keys, elements=elements, **options)
+
+    return FieldResponse(keys, build, field_order) if field_order else build(keys)
+
+
+def _refuse_unknown(options: Mapping[str, Any], *constructors: Callable[..., Any]) -> None:
+    known = {
+        name
+        for constructor in constructors
+        for name, parameter in inspect.signature(constructor).parameters.items()
+        if parameter.default is not parameter.empty and name != "elements"
+    }
+    for name in options:
+        if name not in known:
+            raise InputError(f"there is no setting {name!r}; the settings are {', '.join(sorted(known))}.")
