@@ -23,7 +23,7 @@ Spring = tuple[float, list[int], np.ndarray]  # force constant, atoms, the coord
 def find_bonds(atoms: Atoms) -> np.ndarray:
     """Return the symmetric matrix that is True for bonded atoms."""
     radii = covalent_radii[atoms.numbers]
-    return (atoms.get_all_distances() < 1.25 * np.add.outer(radii, radii)) & ~np.eye(len(atoms), dtype=bool)
+    return (atoms.get_all_distances() < np.add.outer(radii, radii) + 0.4) & ~np.eye(len(atoms), dtype=bool)
 
 
 class Vibrations:
@@ -60,7 +60,7 @@ def _springs(atoms: Atoms, bonded: np.ndarray) -> Iterator[Spring]:
     x, radii = atoms.positions, covalent_radii[atoms.numbers]
     neighbours = [np.flatnonzero(row).tolist() for row in bonded]
     for j, k in np.argwhere(np.triu(bonded)).tolist():
-        stiffening = ((radii[j] + radii[k]) / np.linalg.norm(x[j] - x[k])) ** 6
+        stiffening = max(0.8, ((radii[j] + radii[k]) / np.linalg.norm(x[j] - x[k])) ** 6)
         yield STRETCH * stiffening, [j, k], np.outer([1, -1], _unit(x[j] - x[k]))
         for i in set(neighbours[j]) - {k}:
             for l in set(neighbours[k]) - {i, j}:
