@@ -12,6 +12,7 @@ from ncenter_torch.training.metrics import MEV, Levels
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
 EV = MEV / 1000
 _NAMED_BLOCKS = 25
+_CORE = -100  # eV; levels below this would squeeze the others into a corner of the parity plot
 
 
 def parity(levels: list[Levels]) -> Figure:
@@ -26,11 +27,14 @@ def parity(levels: list[Levels]) -> Figure:
             (each.predicted[part], each.reference[part]) for each, part in zip(levels, parts, strict=True)
         ]
         predicted, reference = np.concatenate(pairs, axis=1) * EV
-        _scatter(axes[:, 0], predicted, reference, color, name)
+        shown = reference > _CORE
+        _scatter(axes[:, 0], predicted[shown], reference[shown], color, name)
     axes[0, 0].legend(frameon=False, markerscale=2)
     if len(gaps):
         _scatter(axes[:, 1], gaps[:, 0], gaps[:, 1], GREEN, "gap")
-    for (top, bottom), title in zip(axes.T, ("Orbital energies", "HOMO-LUMO gap"), strict=False):
+    has_core = any(each.reference[0] * EV <= _CORE for each in levels)
+    titles = ("Orbital energies" + f" above {_CORE} eV" * has_core, "HOMO-LUMO gap")
+    for (top, bottom), title in zip(axes.T, titles, strict=False):
         start = top.get_xlim()[0]
         top.axline((start, start), slope=1, color=GREY, linewidth=0.7, zorder=0)
         top.set(title=title, ylabel="predicted (eV)")
