@@ -1,8 +1,7 @@
 # The closed-form fit, followed by gradient descent.
+defaults:
+  - gradient
+  - _self_
+
 name: finetune
-epochs: 50
-batch_size: 16
-learning_rate: 1.0e-2
-validation_fraction: 0.1  # of the training structures
-accelerator: auto
-logger: csv               # or tensorboard, wandb, null
+learning_rate: 1.0e-3

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same, distorted
+
+from ncenter_torch.features import NCenterFeatures, all_keys
+from ncenter_torch.heads import KernelHead, LinearHead
+from ncenter_torch.heads.frames import make_frame
+from ncenter_torch.heads.selection import Reservoir, farthest_points
+from ncenter_torch.structures import Batch
+from ncenter_torch.symmetry import BlockKey, Irrep
+
+DENSITY = {"cutoff": 4.0, "n_max": 2, "l_max": 2}
+
+
+@pytest.fixture(scope="module")
+def batch():
+    return Batch.from_structures([distorted("H2O2", seed, 0.2) for seed in range(150)], 4.0)
+
+
+@pytest.mark.parametrize("name", ["lab", "bond", "fixed"])
+def test_frames_lose_nothing(batch, name):
+    features, frame = NCenterFeatures(all_keys([1, 8], 2), DENSITY), make_frame(name, 2)
+    blocks = features(batch)
+    rotations = frame.rotations(blocks, batch)
+    assert_same(frame.merge(frame.split(blocks, rotations), features.channels, rotations), blocks)
+
+
+def test_the_bond_frame_spans_the_products_with_all_harmonics_of_the_bond(batch):
+    """Each of the paper's pair features is a linear model in the bond frame, given its radial function."""
+    paper = NCenterFeatures(all_keys([1, 8], 2), DENSITY, {"l_max": 4, "n_max": 1, "width": 0.3})
+    radial = NCenterFeatures(all_keys([1, 8], 2), DENSITY, {"l_max": 0, "n_max": 1, "width": 0.3})
+    paper.expansion.radial.table.copy_(radial.expansion.radial.table)  # the same function for every l
+    head = LinearHead(radial.channels, paper.channels, 4.0, frame="bond")
+    rotations = head.rotations(batch)
+    design, targets = head.design(radial(batch), batch, rotations), head.frame.split(paper(batch), rotations)
+    for sector in (sector for sector in targets if len(sector.elements) == 2):
+        x, y = design[sector].flatten(0, 1).numpy(), targets[sector].flatten(0, 1).numpy()
+        assert len(x) > 2 * x.shape[1]
+        np.testing.assert_allclose(x @ np.linalg.lstsq(x, y, rcond=1e-14)[0], y, atol=1e-9)
+
+
+def test_kernel_is_the_linear_one_times_a_polynomial_of_the_symmetric_invariants(batch):
+    features = NCenterFeatures(all_keys([1, 8], 1), DENSITY)
+    key, scalar = BlockKey((8, 8), -1, Irrep(1)), BlockKey((8, 8), 1, Irrep(0))
+    head, blocks = KernelHead(features.channels, {key: 1}, 4.0, (1.0, 0.5, 0.25), n_active=150), features(batch)
+    head.prepare([head.frame.split(blocks, {})], torch.Generator().manual_seed(0))
+    (kernel,) = head.design(blocks, batch, {}).values()
+
+    order = torch.cdist(head.active["O-O antisym 1+"].points.flatten(1), blocks[key].flatten(1)).argmin(dim=1)
+    x, x0 = blocks[key], blocks[scalar][:, 0] - blocks[scalar][:, 0].mean(dim=0)
+    k0 = x0 @ x0[order].T / x0.square().sum(dim=1).mean()
+    linear = torch.einsum("amq,bnq->ambn", x, x[order]) / x.square().sum(dim=2).mean()
+    torch.testing.assert_close(kernel, (linear * (1 + 0.5 * k0 + 0.25 * k0**2)[:, None, :, None]).flatten(2))
+
+
+def test_farthest_points_on_a_line():
+    assert farthest_points(torch.tensor([[0.0], [1], [4], [9], [10], [10]]), 3) == [0, 4, 2]
+
+
+def test_farthest_points_are_distinct_when_all_are_equal():
+    assert sorted(farthest_points(torch.ones(5, 2), 4)) == [0, 1, 2, 3]
+
+
+def test_reservoir_draws_evenly_from_a_stream():
+    reservoir = Reservoir(400, torch.Generator().manual_seed(0))
+    for part in torch.arange(10_000).split(70):
+        reservoir.add({"a": part, "b": -part})
+    kept = reservoir.samples()
+    assert len(kept["a"].unique()) == 400
+    assert (kept["a"] == -kept["b"]).all()
+    assert 70 < (kept["a"] // 2500).bincount().min() < 130

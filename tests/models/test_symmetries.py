@@ -1,0 +1,114 @@
+"""What every model must satisfy. A new head or kind of feature joins by one line in `RECIPES`."""
+
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.build import molecule
+from helpers import SMALL, core_hamiltonian, distorted, moved, orthogonal
+
+import ncenter_torch as nct
+from ncenter_torch.chemistry.molecule import to_mole
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.training import train
+
+THEORY = Theory("def2-tzvp")  # O has d and f shells
+RADIAL_PAIRS = {**SMALL, "pair": {"cutoff": 3.5, "l_max": 0}, "pair_nu": 2}
+STIFF = {"regulariser": 1e-5}
+
+RECIPES = {
+    "linear": {"features": SMALL, "model": STIFF},
+    "linear, bond frame, ν=3": {"features": {**RADIAL_PAIRS, "nu": 3}, "model": {**STIFF, "frame": "bond"}},
+    "kernel": {"features": SMALL, "model": {**STIFF, "name": "kernel", "n_active": 4}},
+    "kernel, bond frame": {"features": RADIAL_PAIRS, "model": {**STIFF, "name": "kernel", "n_active": 4, "frame": "bond"}},
+    "field": {"features": {**RADIAL_PAIRS, "field_order": 1}, "model": {**STIFF, "frame": "bond"}},
+}
+
+
+@pytest.fixture(scope="module", params=RECIPES)
+def model(request):
+    """A model in which every weight matters: fitted to integrals with noise that has no symmetry."""
+    rng, entries = np.random.default_rng(0), []
+    for seed in range(6):
+        entry = core_hamiltonian(distorted("H2O2", seed), THEORY)
+        noise = rng.normal(scale=0.02, size=entry.matrix.shape)
+        entry.matrix[:] += noise + noise.T
+        if request.param == "field":
+            entry.atoms.info["field"] = rng.normal(scale=0.02, size=3)
+        entries.append(entry)
+    return train(entries, **RECIPES[request.param], target={"name": "fock"})
+
+
+@pytest.fixture
+def atoms(model):
+    atoms = distorted("H2O2", 100)
+    if np.any(model.fields):
+        atoms.info["field"] = np.array([0.01, -0.02, 0.03])
+    return atoms
+
+
+def assert_matrix(model, atoms, expected, atol=1e-10):
+    np.testing.assert_allclose(model.predict(atoms).matrix, expected, rtol=0, atol=atol)
+
+
+def test_rotation(model, atoms):
+    rotation = orthogonal(5)
+    u = to_mole(atoms, THEORY).ao_rotation_matrix(rotation)
+    assert_matrix(model, moved(atoms, rotation), u.T @ model.predict(atoms).matrix @ u)
+
+
+def test_inversion(model, atoms):
+    signs = np.array([(-1) ** "spdf".index(label[2][-1]) for label in to_mole(atoms, THEORY).ao_labels(fmt=False)])
+    assert_matrix(model, moved(atoms, -np.eye(3)), signs[:, None] * model.predict(atoms).matrix * signs)
+
+
+def test_translation(model, atoms):
+    assert_matrix(model, moved(atoms, shift=[3.0, -1.0, 0.5]), model.predict(atoms).matrix)
+
+
+@pytest.mark.parametrize("order", [[1, 0, 2, 3], [3, 1, 2, 0]])
+def test_permutation(model, atoms, order):
+    slices = to_mole(atoms, THEORY).aoslice_by_atom()
+    rows = np.concatenate([np.arange(*slices[atom, 2:]) for atom in order])
+    assert_matrix(model, moved(atoms, order=order), model.predict(atoms).matrix[np.ix_(rows, rows)])
+
+
+def test_matrix_is_symmetric(model, atoms):
+    assert_matrix(model, atoms, model.predict(atoms).matrix.T, atol=0)
+
+
+def test_a_batch_of_different_molecules_equals_single_predictions(model, atoms):
+    structures = [distorted("H2O", 1), atoms, Atoms("O"), molecule("H2")]
+    for structure, together in zip(structures, model.predict(structures), strict=True):
+        assert_matrix(model, structure, together.matrix)
+
+
+@pytest.mark.parametrize("cutoff", [3.0, 3.5])
+def test_nothing_jumps_at_a_cutoff(model, cutoff):
+    inside, outside = (Atoms("H2O", [[0, 0, 0], [0.2, 0, -1], [0, 0, cutoff + step]]) for step in (-1e-7, 1e-7))
+    assert_matrix(model, inside, model.predict(outside).matrix, atol=1e-4)
+
+
+def matrix_of(model, batch, positions):
+    batch = batch.with_positions(positions)
+    return model.layout.from_blocks(model(batch), batch)[0]
+
+
+def test_gradients_pass_gradcheck(model, atoms):
+    batch = model.batch([atoms])
+    start = batch.positions.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: matrix_of(model, batch, x), start, fast_mode=True)
+
+
+@pytest.mark.parametrize("structure", [Atoms("HOOH", [[0, 0, z] for z in (-1.6, -0.7, 0.7, 1.6)]), molecule("H2O")])
+def test_gradients_are_right_for_linear_and_symmetric_molecules(model, structure):
+    batch = model.batch([structure])
+    start = batch.positions.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: matrix_of(model, batch, x), start, fast_mode=True)
+
+
+def test_the_file_restores_it_exactly_and_float32_comes_close(model, atoms, tmp_path):
+    nct.save(model, tmp_path / "model.safetensors")
+    loaded, expected = nct.load(tmp_path / "model.safetensors"), model.predict(atoms).matrix
+    assert_matrix(loaded, atoms, expected, atol=1e-13)
+    assert_matrix(loaded.float(), atoms, expected, atol=2e-3)
