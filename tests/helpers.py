@@ -48,4 +48,6 @@ def assert_same(actual, expected, atol=1e-10):
     """Compare two containers of tensors."""
     assert actual.keys() == expected.keys()
     for key in expected:
-        torch.testing.assert_close(actual[key], expected[key], rtol=0, atol=atol, msg=lambda text, k=key: f"{k}: {text}")
+        torch.testing.assert_close(
+            actual[key], expected[key], rtol=0, atol=atol, msg=lambda text, k=key: f"{k}: {text}"
+        )

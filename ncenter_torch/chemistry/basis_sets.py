@@ -28,9 +28,7 @@ def free_atom(element: int, basis: str, ecp: str | None) -> gto.Mole:
             raise InputError(f"PySCF has no basis {basis!r} for {symbol}.") from None
         potential = _load_ecp(symbol, basis, ecp)
     potentials = {symbol: potential} if potential else {}
-    return gto.M(
-        atom=[(symbol, (0, 0, 0))], basis=shells, ecp=potentials, spin=None, verbose=0, parse_arg=False
-    )
+    return gto.M(atom=[(symbol, (0, 0, 0))], basis=shells, ecp=potentials, spin=None, verbose=0, parse_arg=False)
 
 
 def _load_ecp(symbol: str, basis: str, ecp: str | None) -> list:

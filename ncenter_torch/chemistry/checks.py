@@ -30,9 +30,7 @@ def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
         raise InputError("it has no atoms.")
     unknown = np.flatnonzero((atoms.numbers < 1) | (atoms.numbers >= len(chemical_symbols)))
     if len(unknown):
-        raise InputError(
-            f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element."
-        )
+        raise InputError(f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element.")
     check_positions(atoms)
     field_of(atoms)
     _check_electrons(atoms, basis)
@@ -40,9 +38,7 @@ def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
 
 def as_molecule(atoms: Atoms) -> Atoms:
     """Return a non-periodic copy, in one piece, if `atoms` is periodic in name only; otherwise `atoms`."""
-    if not atoms.pbc.any() or not (
-        np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()
-    ):
+    if not atoms.pbc.any() or not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
         return atoms
     positions = atoms.positions.copy()
     axes = np.flatnonzero(atoms.pbc & atoms.cell.array.any(axis=1))

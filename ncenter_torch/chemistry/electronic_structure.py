@@ -77,9 +77,7 @@ class ElectronicStructure:
         if self.target == "density":
             return self.matrix
         self._require(("fock", "lowdin"), "the density matrix")
-        return spectra.closed_shell_density(
-            _tensor(self.fock), _tensor(self.overlap), self.n_occupied
-        ).numpy()
+        return spectra.closed_shell_density(_tensor(self.fock), _tensor(self.overlap), self.n_occupied).numpy()
 
     @cached_property
     def orbital_energies(self) -> np.ndarray:
@@ -122,9 +120,7 @@ class ElectronicStructure:
 
     def _require(self, targets: tuple[str, ...], wanted: str) -> None:
         if self.target not in targets:
-            raise InputError(
-                f"a {self.target} matrix does not determine {wanted}; use target={' or '.join(targets)}."
-            )
+            raise InputError(f"a {self.target} matrix does not determine {wanted}; use target={' or '.join(targets)}.")
 
 
 def _tensor(array: np.ndarray) -> Tensor:

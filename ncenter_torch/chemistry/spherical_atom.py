@@ -52,12 +52,8 @@ def _occupied_shells(atom: gto.Mole, density_matrix: np.ndarray) -> list[tuple[i
     shells = []
     for l in sorted(set(ls)):
         own = np.equal(ls, l)
-        weights, vectors = np.linalg.eigh(
-            (2 * l + 1) * density_matrix[np.ix_(first_rows[own], first_rows[own])]
-        )
-        shells += [
-            (l, np.sqrt(w) * v @ radial[own]) for w, v in zip(weights, vectors.T, strict=True) if w > 1e-8
-        ]
+        weights, vectors = np.linalg.eigh((2 * l + 1) * density_matrix[np.ix_(first_rows[own], first_rows[own])])
+        shells += [(l, np.sqrt(w) * v @ radial[own]) for w, v in zip(weights, vectors.T, strict=True) if w > 1e-8]
     return shells
 
 

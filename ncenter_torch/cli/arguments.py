@@ -61,9 +61,7 @@ def parse(argv: Sequence[str]) -> Arguments | str:
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("-m", "--multirun", action="store_true")
     parser.add_argument("-c", "--cfg", choices=["job"])
-    parser.add_argument(
-        "--resolve", action="store_true"
-    )  # Hydra's flag; what --cfg prints is always resolved
+    parser.add_argument("--resolve", action="store_true")  # Hydra's flag; what --cfg prints is always resolved
     parser.add_argument("-cd", "--config-dir", type=Path)
     found = parser.parse_intermixed_args(rest)
     if found.config_dir and not found.config_dir.is_dir():

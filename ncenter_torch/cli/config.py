@@ -56,9 +56,7 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
     texts = dict(map(overrides.split, arguments.overrides))
     available = groups(arguments.command, arguments.config_dir)
     options = {
-        group: _options(group, texts.pop(group), available[group], arguments)
-        for group in available
-        if group in texts
+        group: _options(group, texts.pop(group), available[group], arguments) for group in available if group in texts
     }
     for choices in _combinations(options):
         config, defaults = _compose(arguments, choices)
@@ -89,18 +87,10 @@ def _options(group: str, text: str, available: list[str], arguments: Arguments) 
     chosen = overrides.values(group, text, NAME, arguments.multirun)
     for option in chosen:
         if option not in available:
-            hint = (
-                " Add --multirun to run each." if "," in str(option) else did_you_mean(str(option), available)
-            )
+            hint = " Add --multirun to run each." if "," in str(option) else did_you_mean(str(option), available)
             raise InputError(f"{group} is {option!r}, but must be one of {', '.join(available)}.{hint}")
-        if (
-            available.count(option) > 1
-            and arguments.config_dir
-            and not CONFIGS.samefile(arguments.config_dir)
-        ):
-            raise InputError(
-                f"{arguments.config_dir}/{group}/{option}.yaml has a built-in config's name. Rename it."
-            )
+        if available.count(option) > 1 and arguments.config_dir and not CONFIGS.samefile(arguments.config_dir):
+            raise InputError(f"{arguments.config_dir}/{group}/{option}.yaml has a built-in config's name. Rename it.")
     return chosen
 
 

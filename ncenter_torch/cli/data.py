@@ -13,7 +13,8 @@ from ase.data import chemical_symbols
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.dataset import Dataset, is_dataset, read
 from ncenter_torch.data.labelling import label
-from ncenter_torch.data.samplers import molecule, sample_water
+from ncenter_torch.data.samplers import in_field, molecule, sample_water
+from ncenter_torch.data.splits import split
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError
@@ -87,9 +88,7 @@ def _sampled(data: dict[str, Any], theory: Theory) -> Source:
         advice = data["origin"] or "To see a run without data of your own, use +experiment=water."
         raise InputError(f"there is nothing to train on: set data.path=FILE. {advice}")
     if (needed := (data["n_train"] or 1) + (data["n_test"] or 0)) > n:
-        raise InputError(
-            f"the split needs {needed} structures, but only {n} are sampled. Raise data.sample.n."
-        )
+        raise InputError(f"the split needs {needed} structures, but only {n} are sampled. Raise data.sample.n.")
     if temperature is not None:
         log.info("Sampling %d structures of %s at %g K.", n, name, temperature)
         structures = sample_thermal(molecule(name), n, temperature, data["seed"])
@@ -97,7 +96,18 @@ def _sampled(data: dict[str, Any], theory: Theory) -> Source:
         structures = sample_water(n, data["seed"])
     else:
         raise InputError(f"set data.sample.temperature to sample {name}; only water can do without.")
+    if data["sample"]["field"] is not None:
+        structures = in_field(structures, data["sample"]["field"], data["seed"])
     return Source(f"the {Path(name).stem} samples", structures, theory)
+
+
+def chosen_for_testing(source: Source, data: dict[str, Any]) -> list[int]:
+    n, n_test = len(source.structures), data["n_test"]
+    if n_test is None or n_test == n:
+        return list(range(n))
+    if not 0 < n_test < n:
+        raise InputError(f"data.n_test is {n_test}, but must be from 1 to the {n} structures of {source.name}.")
+    return split(n, None, n_test, data["split"], data["seed"])[1]
 
 
 def require_coverage(source: Source, train: list[int], test: list[int], pair_cutoff: float) -> None:

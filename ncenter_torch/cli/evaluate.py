@@ -3,15 +3,14 @@
 import logging
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
-from ncenter_torch.cli import terminal
+from ncenter_torch.cli import properties, terminal
 from ncenter_torch.cli.config import Job, to_yaml
-from ncenter_torch.cli.data import Source, describe, open_source, same_name
+from ncenter_torch.cli.data import Source, chosen_for_testing, describe, open_source, same_name
 from ncenter_torch.cli.outputs import model_file, new_folder, output_folder, write_text
-from ncenter_torch.cli.report import REPORT_FILES, assess, load_model, write_report
-from ncenter_torch.data.splits import split
+from ncenter_torch.cli.report import REPORT_FILES, assess, write_report
 from ncenter_torch.errors import InputError
+from ncenter_torch.models.file import load
 from ncenter_torch.models.matrix import MatrixModel
 
 log = logging.getLogger(__name__)
@@ -23,10 +22,15 @@ def run(job: Job) -> None:
     settings, path = job.settings, model_file(job.settings["model"])
     beside_model = settings["output_dir"] and Path(settings["output_dir"]).resolve() == path.parent.resolve()
     with output_folder(job, () if beside_model else _FILES) as folder:
-        model = load_model(path)
+        model = load(path)
+        if not isinstance(model, MatrixModel):
+            if beside_model and not settings["overwrite"]:
+                _set_aside(folder)
+            properties.evaluate(job, model, folder)
+            return
         start = perf_counter()
         source = open_source(settings["data"]["path"], model.theory)
-        indices = _test_indices(source, settings["data"])
+        indices = chosen_for_testing(source, settings["data"])
         _require_comparable(source, model)
         model.check([source.structures[index] for index in indices], source.names(indices))
         (test,) = source.labelled(indices)
@@ -48,17 +52,6 @@ def run(job: Job) -> None:
     print(f"The results are in {folder}")
 
 
-def _test_indices(source: Source, data: dict[str, Any]) -> list[int]:
-    n, n_test = len(source.structures), data["n_test"]
-    if n_test is None or n_test == n:
-        return list(range(n))
-    if not 0 < n_test < n:
-        raise InputError(
-            f"data.n_test is {n_test}, but must be from 1 to the {n} structures of {source.name}."
-        )
-    return split(n, None, n_test, data["split"], data["seed"])[1]
-
-
 def _require_comparable(source: Source, model: MatrixModel) -> None:
     """Refuse matrices in other orbitals than the model's, and warn of another method."""
     if source.dataset is None:
@@ -67,12 +60,7 @@ def _require_comparable(source: Source, model: MatrixModel) -> None:
     if not same_name(ours.basis, theirs.basis):
         raise InputError(f"{source.name} is in the basis {theirs.basis}, but the model in {ours.basis}.")
     for element in basis.shells.keys() & model.basis.shells.keys():
-        if (
-            len(
-                {(each.shells[element], each.core_electrons.get(element, 0)) for each in (basis, model.basis)}
-            )
-            > 1
-        ):
+        if len({(each.shells[element], each.core_electrons.get(element, 0)) for each in (basis, model.basis)}) > 1:
             raise InputError(f"{source.name} has other shells or another ECP than the model for Z={element}.")
     same_method = same_name(ours.method, theirs.method) or (ours.is_hartree_fock and theirs.is_hartree_fock)
     if not same_method or ours.density_fit != theirs.density_fit:

@@ -32,6 +32,12 @@ SIZES = Kind(
     "a list of training sizes, such as [25,50,100]",
     lambda value: isinstance(value, list) and value != [] and all(map(COUNT.accepts, value)),
 )
+FIELD = Kind(
+    "a positive number or a vector [x,y,z]",
+    lambda value: (
+        POSITIVE.accepts(value) or (isinstance(value, list) and len(value) == 3 and all(map(NUMBER.accepts, value)))
+    ),
+)
 ANYTHING = Kind("anything", lambda value: True)
 
 _KINDS = {
@@ -39,6 +45,8 @@ _KINDS = {
     **dict.fromkeys(["basis", "method", "convention", "target", "unit", "origin"], NAME),
     **dict.fromkeys(["n", "n_train", "workers"], COUNT),
     **dict.fromkeys(["overwrite", "density_fit"], FLAG),
+    "demonstration": Kind("benzene or null", lambda value: value in ("benzene", None)),
+    "values": PATH.or_null(),
     "ecp": NAME.or_null(),
     "grid_level": LEVEL,
     "learning_curve": SIZES,
@@ -47,6 +55,7 @@ _KINDS = {
     "split": SPLIT,
     "temperature": POSITIVE,
     "sample.molecule": PATH.or_null(),
+    "sample.field": FIELD.or_null(),
     "sample.n": COUNT,
     "sample.temperature": POSITIVE.or_null(),
 }

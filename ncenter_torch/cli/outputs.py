@@ -6,10 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ncenter_torch.cli.config import Job
 from ncenter_torch.errors import InputError
 from ncenter_torch.files import atomic, refuse_existing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +73,11 @@ def model_file(path: str) -> Path:
 def write_text(path: Path, text: str) -> None:
     with atomic(path, overwrite=True) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    with atomic(path, overwrite=True) as temporary:
+        figure.savefig(temporary, dpi=150)
 
 
 def _require_writable(folder: Path) -> None:

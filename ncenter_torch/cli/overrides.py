@@ -31,13 +31,9 @@ def values(key: str, text: str, kind: Kind, multirun: bool) -> list[Any]:
             return [parsed.value()]
         swept = [getattr(value, "text", value) for value in parsed.sweep_iterator()]
     except HydraException:
-        raise InputError(
-            f"the value in {key}={text} cannot be read. Is a bracket or quote missing?"
-        ) from None
+        raise InputError(f"the value in {key}={text} cannot be read. Is a bracket or quote missing?") from None
     if not multirun:
-        raise InputError(
-            f"{key}={text} has several values. Add --multirun to run each, or write a list as [a,b]."
-        )
+        raise InputError(f"{key}={text} has several values. Add --multirun to run each, or write a list as [a,b].")
     return swept
 
 

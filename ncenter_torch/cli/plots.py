@@ -23,9 +23,7 @@ def parity(levels: list[Levels]) -> Figure:
     axes = figure.subplots(2, columns, sharex="col", height_ratios=[2.2, 1], squeeze=False)
     for name, color, is_occupied in (("empty", ORANGE, False), ("occupied", BLUE, True)):
         parts = [slice(each.n_occupied) if is_occupied else slice(each.n_occupied, None) for each in levels]
-        pairs = [
-            (each.predicted[part], each.reference[part]) for each, part in zip(levels, parts, strict=True)
-        ]
+        pairs = [(each.predicted[part], each.reference[part]) for each, part in zip(levels, parts, strict=True)]
         predicted, reference = np.concatenate(pairs, axis=1) * EV
         shown = reference > _CORE
         _scatter(axes[:, 0], predicted[shown], reference[shown], color, name)
@@ -40,6 +38,18 @@ def parity(levels: list[Levels]) -> Figure:
         top.set(title=title, ylabel="predicted (eV)")
         bottom.axhline(0, color=GREY, linewidth=0.7, zorder=0)
         bottom.set(xlabel="reference (eV)", ylabel="error (meV)")
+    return _tidy(figure)
+
+
+def property_parity(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """All predicted entries of a property against their references."""
+    predicted, reference = np.hstack([np.reshape(pair, (2, -1)) for pair in pairs])
+    figure = Figure(figsize=(4.8, 5.8), layout="constrained")
+    top, bottom = column = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
+    _scatter(column, predicted, reference, BLUE, "entries")
+    top.axline((reference.min(), reference.min()), slope=1, color=GREY, linewidth=0.7, zorder=0)
+    top.set(ylabel="predicted")
+    bottom.set(xlabel="reference", ylabel="error × 1000")
     return _tidy(figure)
 
 
@@ -92,6 +102,7 @@ def learning_curve(curve: list[dict[str, Any]]) -> Figure:
     lines = {
         "rmse_full_mev": ("matrix", BLUE),
         "rmse_full": ("matrix", BLUE),
+        "rmse": ("property", BLUE),
         "rmse_eps_mev": ("levels", ORANGE),
         "rmse_gap_mev": ("HOMO-LUMO gap", GREEN),
     }
@@ -101,7 +112,7 @@ def learning_curve(curve: list[dict[str, Any]]) -> Figure:
     for key, (name, color) in lines.items():
         if curve[0].get(key) is not None:
             axes.loglog(sizes, [point[key] for point in curve], "o-", color=color, label=name)
-    unit = "" if "rmse_full" in curve[0] else " (meV)"
+    unit = " (meV)" if curve[0].get("rmse_full_mev") is not None else ""
     axes.set(title="Learning curve", xlabel="training structures", ylabel=f"test RMSE{unit}")
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -9,12 +9,10 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.cli import plots
-from ncenter_torch.cli.outputs import write_text
+from ncenter_torch.cli.outputs import write_figure, write_text
 from ncenter_torch.cli.terminal import progress
 from ncenter_torch.data.dataset import Dataset
-from ncenter_torch.errors import InputError, about
-from ncenter_torch.files import atomic
-from ncenter_torch.models.file import load
+from ncenter_torch.errors import about
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training.metrics import Evaluation, evaluate
 
@@ -22,18 +20,7 @@ REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_error
 _CHUNK = 32
 
 
-def load_model(path: Path) -> MatrixModel:
-    model = load(path)
-    if not isinstance(model, MatrixModel):
-        raise InputError(
-            f"{path} predicts a property, not a matrix. Use it from Python, with ncenter_torch.load."
-        )
-    return model
-
-
-def predictions(
-    model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]
-) -> Iterator[ElectronicStructure]:
+def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:
     """Predict a few structures at a time, so that memory does not grow with their number."""
     for start in progress(range(0, len(structures), _CHUNK), "Predicting"):
         chunk = slice(start, start + _CHUNK)
@@ -68,7 +55,6 @@ def write_report(folder: Path, metrics: dict[str, Any], evaluation: Evaluation |
         figures["learning_curve.png"] = plots.learning_curve(metrics["learning_curve"])
     for name in REPORT_FILES:
         if name in figures:
-            with atomic(folder / name, overwrite=True) as temporary:
-                figures[name].savefig(temporary, dpi=150)
+            write_figure(folder / name, figures[name])
         elif name.endswith(".png"):
             (folder / name).unlink(missing_ok=True)

@@ -29,7 +29,5 @@ def _format(path: Path) -> str:
     except UnknownFileTypeError:
         kind = ""
     if kind not in ioformats or not ioformats[kind].can_write or ioformats[kind].single:
-        raise InputError(
-            f"{path} needs the suffix of a format that holds many structures, such as .xyz or .traj."
-        )
+        raise InputError(f"{path} needs the suffix of a format that holds many structures, such as .xyz or .traj.")
     return kind

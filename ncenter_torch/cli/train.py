@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from ncenter_torch import training
-from ncenter_torch.cli import terminal
+from ncenter_torch.cli import benzene, properties, terminal
 from ncenter_torch.cli.config import Job, to_yaml
 from ncenter_torch.cli.data import describe, require_coverage, training_source
 from ncenter_torch.cli.outputs import MODEL_FILE, output_folder, write_text
@@ -23,6 +23,17 @@ log = logging.getLogger(__name__)
 
 
 def run(job: Job) -> None:
+    if job.settings["demonstration"] == "benzene":
+        benzene.run(job)
+    elif job.settings["target"]["name"] == "property":
+        properties.train(job)
+    elif job.settings["data"]["values"] is not None:
+        raise InputError("data.values holds a property of atoms, pairs or triples, which takes target=property.")
+    else:
+        _train_matrix(job)
+
+
+def _train_matrix(job: Job) -> None:
     settings = job.settings
     recipe = {group: settings[group] for group in ("features", "model", "target", "trainer")}
     pair_cutoff = training.check_settings(**recipe).features.pair_cutoff
@@ -66,9 +77,7 @@ def _prepare(job: Job, pair_cutoff: float) -> tuple[Dataset, Dataset, list[int]]
         if "data.n_train" not in job.typed or data["n_train"] is None:
             data["n_train"] = max(sizes)
         if max(sizes) > data["n_train"]:
-            raise InputError(
-                f"learning_curve goes up to {max(sizes)}, but data.n_train is {data['n_train']}."
-            )
+            raise InputError(f"learning_curve goes up to {max(sizes)}, but data.n_train is {data['n_train']}.")
 
     source = training_source(data, job.typed)
     with about(source.name):

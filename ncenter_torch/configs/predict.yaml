@@ -4,5 +4,5 @@
 
 model: ???        # a model file, or the folder of the run that made it
 structures: ???   # any structure file that ASE reads, or a dataset file
-output: ???       # the dataset file to write
+output: ???       # the dataset file to write; an .npz for a model of a property
 overwrite: false  # whether an existing output may be replaced

@@ -14,6 +14,7 @@ defaults:
   - trainer: closed_form
 
 learning_curve: null  # training sizes, such as [25,50,100]: fits and tests each, and keeps the largest model
+demonstration: null   # benzene: fit one random matrix instead of data; see +experiment=benzene
 seed: 0               # for the random choices of the fit
 output_dir: null      # by default outputs/<experiment>, or the next free outputs/<experiment>-2, -3, ...
 overwrite: false      # whether the results of an earlier run may be replaced

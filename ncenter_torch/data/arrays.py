@@ -52,9 +52,7 @@ def convert_arrays(
         basis = basis_for({z for atoms in structures for z in atoms.numbers}, theory)
         shells = basis_of(target, basis)
 
-    def entries(
-        structures: Sequence[Atoms], load: Callable[[int], np.ndarray]
-    ) -> Iterator[ElectronicStructure]:
+    def entries(structures: Sequence[Atoms], load: Callable[[int], np.ndarray]) -> Iterator[ElectronicStructure]:
         for index, atoms in enumerate(structures):
             with about(f"structure {index} of {source}, with {matrices}"), _damage_reported():
                 check_structure(atoms, basis)
@@ -66,11 +64,24 @@ def convert_arrays(
 
     with _open_matrices(require_file(matrices)) as (count, load):
         if count != len(structures):
-            raise InputError(
-                f"{source} has {len(structures)} structures, but {matrices} has {count} matrices."
-            )
+            raise InputError(f"{source} has {len(structures)} structures, but {matrices} has {count} matrices.")
         write(output, entries(structures, load), overwrite)
     return read(output)
+
+
+def read_arrays(path: str | Path, count: int) -> list[np.ndarray]:
+    """Return the `count` arrays of an .npz with one for each structure, or of an .npy that stacks them."""
+    file = require_file(path)
+    with about(str(path)), _damage_reported():
+        stored = np.load(file, allow_pickle=False)
+        if not isinstance(stored, np.ndarray):
+            with stored as archive:
+                stored = [archive[name] for name in sorted(archive.files, key=_natural_order)]
+            stored = np.atleast_1d(stored[0]) if len(stored) == 1 < count else stored  # one stack in an .npz
+        arrays = list(stored) if np.iterable(stored) else []
+        if len(arrays) != count:
+            raise InputError(f"it holds {len(arrays)} arrays, but there are {count} structures.")
+    return arrays
 
 
 @contextmanager

@@ -58,9 +58,7 @@ def cached_map(
     missing = {path: atoms for path, atoms in zip(paths, molecules, strict=True) if not _is_whole(path)}
     if missing:
         _require_writable(folder)
-        jobs = [
-            partial(_compute, calculation.function, atoms, theory, path) for path, atoms in missing.items()
-        ]
+        jobs = [partial(_compute, calculation.function, atoms, theory, path) for path, atoms in missing.items()]
         if len(jobs) < calculation.min_parallel:
             finished = (job() for job in jobs)
         else:
@@ -74,9 +72,7 @@ def cached_map(
     return paths
 
 
-def _compute(
-    function: Callable[[Atoms, Theory], np.ndarray], atoms: Atoms, theory: Theory, path: Path
-) -> None:
+def _compute(function: Callable[[Atoms, Theory], np.ndarray], atoms: Atoms, theory: Theory, path: Path) -> None:
     result = function(atoms, theory)
     with atomic(path, overwrite=True) as temporary:
         np.save(temporary, result)

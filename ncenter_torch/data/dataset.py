@@ -54,9 +54,7 @@ class Dataset(Sequence[ElectronicStructure]):
     def subset(self, indices: Iterable[int]) -> "Dataset":
         """Return these entries, in this order, without reading them."""
         chosen = [self._checked(index) for index in indices]
-        return Dataset(
-            self._file, [self._rows[n] for n in chosen], self._source, [self.indices[n] for n in chosen]
-        )
+        return Dataset(self._file, [self._rows[n] for n in chosen], self._source, [self.indices[n] for n in chosen])
 
     def name(self, index: int) -> str:
         """Return what messages call an entry, such as "structure 12 of water.h5"."""
@@ -65,9 +63,7 @@ class Dataset(Sequence[ElectronicStructure]):
     def _checked(self, index: int) -> int:
         index = operator.index(index)
         if not -len(self) <= index < len(self):
-            raise IndexError(
-                f"there is no entry {index} among these {len(self)} structures of {self._source}."
-            )
+            raise IndexError(f"there is no entry {index} among these {len(self)} structures of {self._source}.")
         return index
 
 

@@ -102,9 +102,7 @@ def _converge(
     if len(indices) == 0:
         raise InputError(f"there are no structures to label in {source}.")
     if len(set(indices)) < len(indices) or not 0 <= min(indices) <= max(indices) < len(structures):
-        raise InputError(
-            f"indices must be distinct and lie within the {len(structures)} structures of {source}."
-        )
+        raise InputError(f"indices must be distinct and lie within the {len(structures)} structures of {source}.")
     chosen = {int(index): structures[index] for index in indices}
     basis = checked_basis(chosen, theory, source)
     paths = cached_map(LABEL, chosen.values(), theory, cache_dir, workers, progress)
@@ -124,6 +122,4 @@ def _entries(
 ) -> Iterator[ElectronicStructure]:
     for index, path in labels.items():
         values = np.load(path)
-        yield ElectronicStructure(
-            structures[index], unpack(values[1:]), "fock", basis, theory, float(values[0])
-        )
+        yield ElectronicStructure(structures[index], unpack(values[1:]), "fock", basis, theory, float(values[0]))

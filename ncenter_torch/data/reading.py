@@ -42,9 +42,7 @@ class DatasetFile:
         info: dict[str, Any] = {key: int(tables[f"structures/{key}"][row]) for key in ("charge", "spin")}
         if tables["structures/field"][row].any():
             info["field"] = tables["structures/field"][row].copy()
-        return Atoms(
-            numbers=tables["atoms/numbers"][own], positions=tables["atoms/positions"][own], info=info
-        )
+        return Atoms(numbers=tables["atoms/numbers"][own], positions=tables["atoms/positions"][own], info=info)
 
     def energy(self, row: int) -> float | None:
         energy = float(self._tables["structures/energy"][row])
@@ -68,9 +66,7 @@ class DatasetFile:
         return self._opened[1]
 
     def _read_header(self, file: h5py.File) -> None:
-        header = {
-            key: value.decode() if isinstance(value, bytes) else value for key, value in file.attrs.items()
-        }
+        header = {key: value.decode() if isinstance(value, bytes) else value for key, value in file.attrs.items()}
         if header.get("format") != FORMAT:
             raise InputError("it is an HDF5 file, but not an ncenter dataset. `ncenter convert` makes one.")
         if int(header["version"]) > VERSION:
@@ -107,9 +103,7 @@ class DatasetFile:
             raise InputError(f"the positions of structure {row} contain NaN or infinity.")
         elements, kinds = np.unique(tables["atoms/numbers"], return_inverse=True)
         basis = basis_of(self.target, self.basis)
-        sizes = np.add.reduceat(
-            np.array([basis.size(z) for z in elements.tolist()])[kinds], self._atom_starts[:-1]
-        )
+        sizes = np.add.reduceat(np.array([basis.size(z) for z in elements.tolist()])[kinds], self._atom_starts[:-1])
         self._value_starts = np.concatenate([[0], (sizes * (sizes + 1) // 2).cumsum()])
         if self._value_starts[-1] != len(file["matrix/values"]):
             raise ValueError("its matrices do not fit its basis")

@@ -1,16 +1,18 @@
 """Structures to train on, without a download."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms, build
 from ase.collections import g2
+from scipy.spatial.transform import Rotation
 
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError, require_count
 
-__all__ = ["molecule", "sample_thermal", "sample_water"]
+__all__ = ["in_field", "molecule", "sample_thermal", "sample_water"]
 
 _COMMON_NAMES = {"water": "H2O", "ethanol": "CH3CH2OH", "benzene": "C6H6"}
 
@@ -41,6 +43,18 @@ def sample_water(n: int, seed: int = 0) -> list[Atoms]:
     positions[:, 1, 0] = first
     positions[:, 2, 0] = second * np.cos(np.radians(degrees))
     positions[:, 2, 1] = second * np.sin(np.radians(degrees))
-    return [
-        Atoms("OH2", own) for own in positions.round(8)
-    ]  # as an XYZ file holds them, so both share a cache
+    return [Atoms("OH2", own) for own in positions.round(8)]  # as an XYZ file holds them, so both share a cache
+
+
+def in_field(structures: Sequence[Atoms], field: float | Sequence[float], seed: int = 0) -> list[Atoms]:
+    """Return randomly turned copies in a field (atomic units): this vector, or random ones up to this size."""
+    rng = np.random.default_rng([seed, 1])
+    placed = []
+    for atoms in structures:
+        placed.append(atoms.copy())
+        placed[-1].positions = Rotation.random(random_state=rng).apply(atoms.positions)
+        vector = field
+        if not isinstance(field, Sequence):
+            vector = Rotation.random(random_state=rng).apply([0, 0, field * rng.uniform() ** (1 / 3)])
+        placed[-1].info["field"] = np.array(vector, dtype=float)
+    return placed

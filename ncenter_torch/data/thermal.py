@@ -75,9 +75,7 @@ def _rotors(atoms: Atoms, bonded: np.ndarray) -> list[_Rotor]:
         if cut[j].any() and cut[k].any() and not _is_stiff(atoms, bonded, j, k):
             pieces = connected_components(cut)[1]
             if pieces[j] != pieces[k]:  # otherwise the bond is in a ring
-                rotors.append(
-                    _Rotor((j, k), (np.flatnonzero(cut[j]), np.flatnonzero(cut[k])), pieces == pieces[k])
-                )
+                rotors.append(_Rotor((j, k), (np.flatnonzero(cut[j]), np.flatnonzero(cut[k])), pieces == pieces[k]))
     return rotors
 
 

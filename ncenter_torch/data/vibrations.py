@@ -45,9 +45,7 @@ class Vibrations:
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return one set of positions."""
         incidence = self._incidence
-        positions = self._positions + (self._root_covariance @ rng.normal(size=self._positions.size)).reshape(
-            -1, 3
-        )
+        positions = self._positions + (self._root_covariance @ rng.normal(size=self._positions.size)).reshape(-1, 3)
         # A bend along a straight line also lengthens bonds. Return them to their lengths to first order.
         lengths = np.sum(_unit(incidence @ self._positions) * (incidence @ positions), axis=1)
         for _ in range(20):

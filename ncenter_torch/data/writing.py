@@ -32,9 +32,7 @@ def write(path: str | Path, entries: Iterable[ElectronicStructure], overwrite: b
     ):
         for name, (dtype, shape) in COLUMNS.items():
             chunk = (2048 if name == "matrix/values" else 256, *shape)
-            file.create_dataset(
-                name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunk, fletcher32=True
-            )
+            file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunk, fletcher32=True)
         first, basis = None, Basis({})
         rows, held, digest = [], 0, hashlib.sha256()
         for index, entry in enumerate(entries):
@@ -70,17 +68,14 @@ def check_matrix(matrix: np.ndarray, size: int) -> None:
     if asymmetry.max() > MAX_ASYMMETRY * np.abs(matrix).max():
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise InputError(
-            f"its matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, "
-            f"but [{j}, {i}] is {matrix[j, i]:.6g}."
+            f"its matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, but [{j}, {i}] is {matrix[j, i]:.6g}."
         )
 
 
 def _check(entry: ElectronicStructure, first: ElectronicStructure) -> None:
     require_choice("its target", entry.target, TARGETS)
     if entry.theory != first.theory:
-        raise InputError(
-            f"a dataset has one level of theory, but this is {entry.theory}, not {first.theory}."
-        )
+        raise InputError(f"a dataset has one level of theory, but this is {entry.theory}, not {first.theory}.")
     if entry.target != first.target:
         raise InputError(f"a dataset has one target, but this is {entry.target}, not {first.target}.")
     check_structure(entry.atoms, entry.basis)

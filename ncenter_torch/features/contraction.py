@@ -10,7 +10,7 @@ EXACT_UP_TO = 512
 
 
 class Contraction(nn.Module):
-    """Mix the channels of each irrep into at most `size`, which keeps equivariance.
+    """Mix the channels of each irrep into at most `size`, or `size[irrep]`, which keeps equivariance.
 
     On density coefficients this is the data-optimal radial basis; after a CG iteration it is NICE's
     contraction. Until it is fitted with a `PCA` it passes on the first channels. With `size=None` it keeps
@@ -19,9 +19,13 @@ class Contraction(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, inputs: Channels, size: int | None, trainable: bool = False) -> None:
+    def __init__(self, inputs: Channels, size: int | Channels | None, trainable: bool = False) -> None:
         super().__init__()
-        self.inputs, self.channels = inputs, at_most(inputs, size)
+        self.inputs = inputs
+        if isinstance(size, dict):
+            self.channels = {irrep: min(count, size[irrep]) for irrep, count in inputs.items()}
+        else:
+            self.channels = at_most(inputs, size)
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))
         self.weights = nn.ParameterDict()
         if size is not None:

@@ -1,38 +1,50 @@
 """One-center features: the powers ρ_i^⊗ν of an atom's density."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 from torch import nn
 
 from ncenter_torch.features.contraction import Contraction
 from ncenter_torch.features.iterations import AddNeighbour
-from ncenter_torch.symmetry.equivariants import Channels, Equivariants, Irrep, at_most
+from ncenter_torch.features.orders import Order
+from ncenter_torch.symmetry.equivariants import Channels, Equivariants, Irrep, at_most, irreps_up_to
 
 
 class Correlations(nn.Module):
     """The NICE iteration for the atoms of one element: contract, add a neighbour, contract, and so on.
 
+    Only what is used gets computed: the `outputs` up to order `nu`, and what pairs and higher orders take.
+
     Args:
         density: the channels of the density.
-        sizes: for ν = 1, 2, ..., how many channels the contraction keeps.
-        factors: for ν = 2, 3, ..., how many leading channels of each factor enter the product.
-        irreps: for ν = 2, 3, ..., the irreps to compute.
+        orders: the sizes of ν = 1, 2, ...
+        outputs: the irreps that are wanted on the atoms themselves.
     """
 
     def __init__(
         self,
         density: Channels,
-        sizes: Sequence[int | None],
-        factors: Sequence[int | None],
-        irreps: Sequence[Iterable[Irrep]],
+        orders: Sequence[Order],
+        outputs: Collection[Irrep],
+        nu: int,
+        pair_nu: int,
         trainable: bool = False,
     ) -> None:
         super().__init__()
-        contractions, iterations = [Contraction(density, sizes[0], trainable)], []
-        for size, factor, wanted in zip(sizes[1:], factors, irreps, strict=True):
-            previous, first = (at_most(contractions[k].channels, factor) for k in (-1, 0))
-            iterations.append(AddNeighbour(previous, first, wanted, square=len(contractions) == 1))
-            contractions.append(Contraction(iterations[-1].channels, size, trainable))
+        contractions, iterations = [Contraction(density, orders[0].channels, trainable)], []
+        for k, order in enumerate(orders[1:], start=2):
+            takers = [order.pair_channels] * (k <= pair_nu) + [o.product_channels for o in orders[k : k + 1]]
+            passed_on = irreps_up_to(order.lambda_max) if takers else []
+            own = list(outputs) if k <= nu else []
+            previous, first = (
+                at_most(contractions[n].channels, order.product_channels, order.lambda_max) for n in (-1, 0)
+            )
+            iterations.append(AddNeighbour(previous, first, own + passed_on, square=k == 2))
+            sizes = None
+            if order.channels is not None:
+                taken = min(order.channels, max((count or order.channels for count in takers), default=0))
+                sizes = {irrep: order.channels if irrep in own else taken for irrep in iterations[-1].channels}
+            contractions.append(Contraction(iterations[-1].channels, sizes, trainable))
         self.channels = [contraction.channels for contraction in contractions]
         self.contractions, self.iterations = nn.ModuleList(contractions), nn.ModuleList(iterations)
 

@@ -1,6 +1,6 @@
 """The paper's N-center features of a batch, from the density to the symmetrised blocks."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
@@ -12,6 +12,7 @@ from ncenter_torch.features.centers import TupleFeatures
 from ncenter_torch.features.contraction import PCA
 from ncenter_torch.features.correlations import Correlations
 from ncenter_torch.features.density import Density, GaussianExpansion
+from ncenter_torch.features.orders import ByOrder, Order, by_order
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, exchanges, select, symbols
 from ncenter_torch.symmetry.equivariants import (
@@ -21,8 +22,6 @@ from ncenter_torch.symmetry.equivariants import (
     irreps_up_to,
     total_channels,
 )
-
-Sizes = int | Sequence[int | None] | None
 
 
 def all_keys(elements: Iterable[int], lambda_max: int, n_centers: int = 2) -> list[BlockKey]:
@@ -44,7 +43,7 @@ class NCenterFeatures(nn.Module):
         density: the arguments of `GaussianExpansion` for the neighbour density.
         pair: the same for the Gaussians of the second and third center. Its cutoff limits the pairs.
         nu, pair_nu: the highest order on atoms, and on pairs and triples.
-        lambda_max: the highest λ that is carried from one iteration to the next.
+        lambda_max: for ν = 1, 2, ..., the highest λ that enters an order and that it passes on; None for l_max.
         channels: for ν = 1, 2, ..., the principal components kept. ν=1 is the data-optimal radial basis.
         product_channels: for ν = 2, 3, ..., how many leading channels of each factor enter the product.
         pair_channels: for ν = 1, 2, ..., how many leading channels of an atom enter its pairs.
@@ -67,18 +66,17 @@ class NCenterFeatures(nn.Module):
         pair: Mapping[str, Any] | None = None,
         nu: int = 2,
         pair_nu: int = 1,
-        lambda_max: int = 4,
-        channels: Sizes = None,
-        product_channels: Sizes = None,
-        pair_channels: Sizes = None,
-        pair_radial: Sizes = None,
+        lambda_max: ByOrder = None,
+        channels: ByOrder = None,
+        product_channels: ByOrder = None,
+        pair_channels: ByOrder = None,
+        pair_radial: ByOrder = None,
         trainable: bool = False,
         elements: Iterable[int] = (),
     ) -> None:
         super().__init__()
         require_count("nu", nu)
         require_count("pair_nu", pair_nu, least=0)
-        require_count("lambda_max", lambda_max, least=0)
         wanted = dict.fromkeys(keys)
         kinds = list(dict.fromkeys(key.elements for key in wanted))
         self.n_centers = max(map(len, kinds))
@@ -89,25 +87,30 @@ class NCenterFeatures(nn.Module):
             self.expansion = GaussianExpansion(**{**(density or {}), **(pair or {})})
         self.cutoff, self.pair_cutoff = self.density.cutoff, self.expansion.cutoff
 
-        order, carried = max(nu, self.pair_nu), irreps_up_to(lambda_max)
-        sizes = _by_order("channels", channels, order)
-        factors = _by_order("product_channels", product_channels, order - 1)
+        n, l_max = max(nu, self.pair_nu), max(self.density.channels).lam
+        orders = list(
+            map(
+                Order,
+                [l_max if lam is None else lam for lam in by_order("lambda_max", lambda_max, n, least=0)],
+                by_order("channels", channels, n),
+                [None, *by_order("product_channels", product_channels, n - 1)],
+                by_order("pair_channels", pair_channels, n),
+            )
+        )
         self.channels: dict[BlockKey, int] = {}
         self.atoms = nn.ModuleDict()
         for element in self.density.elements:
             own = list(select(wanted, (element,)))
-            irreps = [own * (k <= nu) + carried * (k < order or k <= self.pair_nu) for k in range(2, order + 1)]
-            correlations = Correlations(self.density.channels, sizes, factors, irreps, trainable)
+            correlations = Correlations(self.density.channels, orders, own, nu, self.pair_nu, trainable)
             self.atoms[symbols((element,))] = correlations
             total = total_channels(correlations.channels[:nu])
             self.channels |= {BlockKey((element,), 0, irrep): total[irrep] for irrep in own if irrep in total}
 
-        limits = _by_order("pair_channels", pair_channels, self.pair_nu)
         powers = [
-            {irrep: count for irrep, count in at_most(shape, limit).items() if k == 0 or irrep in carried}
-            for k, (shape, limit) in enumerate(zip(correlations.channels, limits, strict=False))
+            at_most(shape, order.pair_channels, order.lambda_max)
+            for shape, order in zip(correlations.channels[: self.pair_nu], orders, strict=False)
         ]
-        radial = _by_order("pair_radial", pair_radial, self.pair_nu + 1)
+        radial, carried = by_order("pair_radial", pair_radial, self.pair_nu + 1), irreps_up_to(orders[0].lambda_max)
         self.tuples = nn.ModuleDict()
         for kind in (kind for kind in kinds if len(kind) > 1):
             own_keys = [key for key in wanted if key.elements == kind]
@@ -169,13 +172,3 @@ class NCenterFeatures(nn.Module):
             for kind, tuples in batch.tuples.items()
             if len(kind) == 1
         }
-
-
-def _by_order(setting: str, sizes: Sizes, length: int) -> list[int | None]:
-    given = list(sizes) if isinstance(sizes, Sequence) else [sizes]
-    if not given:
-        raise InputError(f"{setting} is empty, but needs at least one entry.")
-    for size in given:
-        if size is not None:
-            require_count(setting, size)
-    return (given + given[-1:] * length)[:length]

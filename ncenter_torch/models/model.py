@@ -11,17 +11,19 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from torch import nn
 
-from ncenter_torch.chemistry.checks import as_molecule, check_structure
+from ncenter_torch.chemistry.checks import as_molecule
 from ncenter_torch.chemistry.theory import field_of
 from ncenter_torch.errors import InputError, about, require_choice, require_count
 from ncenter_torch.features.density import GaussianExpansion
 from ncenter_torch.features.field import FieldResponse
 from ncenter_torch.features.ncenter import NCenterFeatures
+from ncenter_torch.features.orders import by_order
 from ncenter_torch.heads.frames import FRAMES, make_frame
 from ncenter_torch.heads.kernel import KernelHead
 from ncenter_torch.heads.linear import LinearHead
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, symbols
+from ncenter_torch.symmetry.harmonics import L_MAX
 
 HEADS: dict[str, type[LinearHead]] = {"linear": LinearHead, "kernel": KernelHead}
 
@@ -177,9 +179,10 @@ def _build_features(
     _refuse_unknown(options, NCenterFeatures)
     for part in ("density", "pair"):
         _refuse_unknown(options.get(part) or {}, GaussianExpansion)
-    lambda_max = options.get("lambda_max", 4)
-    require_count("lambda_max", lambda_max, least=0)
-    keys = make_frame(frame, 0).useful_keys(outputs, lambda_max)
+    highest = by_order("lambda_max", options.get("lambda_max"), 1, least=0)[0]
+    l_max = (options.get("density") or {}).get("l_max", 4)
+    require_count("density.l_max", l_max, least=0)
+    keys = make_frame(frame, 0).useful_keys(outputs, min(l_max, L_MAX) if highest is None else highest)
 
     def build(keys: list[BlockKey]) -> NCenterFeatures:
         return NCenterFeatures(keys, elements=elements, **options)

@@ -56,9 +56,10 @@ def total_channels(parts: Iterable[Mapping[Key, int]]) -> dict[Key, int]:
     return total
 
 
-def at_most(channels: Channels, limit: int | None) -> Channels:
-    """Return the shape that keeps `limit` channels of each irrep, or all of them for None."""
-    return {irrep: count if limit is None else min(count, limit) for irrep, count in channels.items()}
+def at_most(channels: Channels, limit: int | None, lambda_max: int | None = None) -> Channels:
+    """Return the shape that keeps `limit` channels of each irrep up to `lambda_max`. None keeps all."""
+    kept = (irrep for irrep in channels if lambda_max is None or irrep.lam <= lambda_max)
+    return {irrep: min(channels[irrep], limit or channels[irrep]) for irrep in kept}
 
 
 def leading(features: Equivariants, channels: Channels) -> Equivariants:

@@ -128,7 +128,12 @@ def _zero_weights(examples: Examples, size: int, seed: int) -> closed_form.Weigh
     sums: dict = {}
     for chunk in examples.chunks(range(size)):
         for sector, (x, y) in closed_form.design_and_targets(examples, chunk, model.kinds).items():
-            parts = len(x), x.square().sum(dim=0), y.square().sum(dim=0), (x[:, :1] * y).sum(dim=0) if sector.invariant else 0
+            parts = (
+                len(x),
+                x.square().sum(dim=0),
+                y.square().sum(dim=0),
+                (x[:, :1] * y).sum(dim=0) if sector.invariant else 0,
+            )
             sums[sector] = [total + part for total, part in zip(sums.get(sector, [0] * 4), parts, strict=True)]
     weights = {}
     for sector, (count, xx, yy, xy) in sums.items():

@@ -1,27 +1,23 @@
 """Training a model of a matrix on a dataset."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
-from ncenter_torch.chemistry.theory import Theory, charge_of
-from ncenter_torch.errors import InputError, about, require_choice
+from ncenter_torch.chemistry.theory import charge_of
+from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.matrix import MatrixModel
-from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.symmetry.blocks import Elements
 from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
 from ncenter_torch.training.progress import track
-from ncenter_torch.training.settings import TrainerSettings
+from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
 
 log = logging.getLogger(__name__)
-
-Settings = Mapping[str, Any] | None
 
 
 def train(
@@ -39,7 +35,7 @@ def train(
     `features`, `model`, `target` and `trainer` hold the keys of the config groups of these names.
     `output_dir` receives the logs of gradient training.
     """
-    groups = {"features": features, "model": model, "target": target, "trainer": trainer}
+    groups: dict[str, Any] = {"features": features, "model": model, "target": target, "trainer": trainer}
     return next(learning_curve(dataset, [len(dataset)], **groups, seed=seed, output_dir=output_dir))[1]
 
 
@@ -60,6 +56,8 @@ def learning_curve(
     chosen from the geometries, but not the matrices, of the largest set.
     """
     trial = check_settings(features=features, model=model, target=target, trainer=trainer)
+    if trial.target == "property":
+        raise InputError("a dataset holds matrices; for target=property use train_property.")
     sizes = rising_sizes(sizes, len(dataset))
     name = getattr(dataset, "name", "structure {}".format)
     structures = dataset.structures() if hasattr(dataset, "structures") else [entry.atoms for entry in dataset]
@@ -92,23 +90,3 @@ def learning_curve(
 
     reach, settings = (trial.features.pair_cutoff, 2), TrainerSettings.from_config(trainer or {})
     yield from fit_models(build, reach, structures, values, sizes, settings, seed, output_dir)
-
-
-def check_settings(
-    *, features: Settings = None, model: Settings = None, target: Settings = None, trainer: Settings = None
-) -> MatrixModel:
-    """Refuse bad settings before there are any data, by building a model of hydrogen that has no storage."""
-    TrainerSettings.from_config(trainer or {})
-    target = {"name": "lowdin", "baseline": None, **(target or {})}
-    for key in target:
-        require_choice("a setting of target", key, ("name", "baseline"))
-    with torch.device("meta"):
-        return MatrixModel(
-            [(1,), (1, 1)],
-            Basis({1: (0,)}).to_json(),
-            asdict(Theory()),
-            target["name"],
-            target["baseline"],
-            features=features or {},
-            head=model or {},
-        )

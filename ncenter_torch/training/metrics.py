@@ -43,9 +43,7 @@ class Levels:
         lumo = self.n_occupied
         if not 0 < lumo < len(self.reference):
             return None
-        return self.predicted[lumo] - self.predicted[lumo - 1], self.reference[lumo] - self.reference[
-            lumo - 1
-        ]
+        return self.predicted[lumo] - self.predicted[lumo - 1], self.reference[lumo] - self.reference[lumo - 1]
 
 
 @dataclass
@@ -99,8 +97,7 @@ class Evaluation:
         reference = reference.to(self.target)
         if predicted.matrix.shape != reference.matrix.shape:
             raise InputError(
-                f"a prediction has {len(predicted.matrix)} orbitals, "
-                f"but its reference {len(reference.matrix)}."
+                f"a prediction has {len(predicted.matrix)} orbitals, but its reference {len(reference.matrix)}."
             )
         matrices = torch.tensor(np.stack([predicted.matrix, reference.matrix]), dtype=torch.float64)
         difference = matrices[0] - matrices[1]

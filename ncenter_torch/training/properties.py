@@ -1,21 +1,18 @@
 """Training a model of a tensor on atoms, pairs or triples."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import as_molecule, check_positions
-from ncenter_torch.errors import InputError, about, require_choice
+from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.properties import PropertyModel
 from ncenter_torch.symmetry.blocks import Elements
 from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
-from ncenter_torch.training.settings import TrainerSettings
-
-Settings = Mapping[str, Any] | None
+from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
 
 
 def train_property(structures: Sequence[Atoms], values: Sequence[Any], **settings: Any) -> PropertyModel:
@@ -43,12 +40,10 @@ def property_curve(
 
     `target` states `n_centers`, `lam`, `sigma` and `exchange`, as `PropertyModel` describes them.
     """
-    symmetry = {key: value for key, value in (target or {}).items() if key != "name"}
-    for key in symmetry:
-        require_choice("a setting of target", key, ("n_centers", "lam", "sigma", "exchange"))
-    groups = {"features": features or {}, "head": model or {}}
-    with torch.device("meta"):
-        trial = PropertyModel([(1,), (1, 1), (1, 1, 1)], **symmetry, **groups)
+    target = {**(target or {}), "name": "property"}
+    trial = check_settings(features=features, model=model, target=target, trainer=trainer)
+    symmetry = {key: value for key, value in target.items() if key != "name"}
+    groups: dict[str, Any] = {"features": features or {}, "head": model or {}}
     if len(values) != len(structures):
         raise InputError(f"there are {len(structures)} structures, but {len(values)} arrays of values.")
     sizes = rising_sizes(sizes, len(structures))
@@ -66,3 +61,19 @@ def property_curve(
     reach = trial.features.pair_cutoff, trial.layout.n_centers
     settings = TrainerSettings.from_config(trainer or {})
     yield from fit_models(build, reach, molecules, lambda _: arrays, sizes, settings, seed, output_dir)
+
+
+def property_errors(pairs: Sequence[tuple[np.ndarray, np.ndarray]], n_centers: int) -> dict[str, float]:
+    """Return the RMSE and MAE of (predicted, reference) arrays, and the reference's standard deviation.
+
+    They run over the entries whose atoms are all different. The result is empty if there are none.
+    """
+    entries = [np.empty((2, 0))]
+    for pair in pairs:
+        atoms = np.sort(np.indices(pair[0].shape[:n_centers]), axis=0)
+        entries.append(np.stack(pair)[:, (np.diff(atoms, axis=0) > 0).all(axis=0)].reshape(2, -1))
+    predicted, reference = np.hstack(entries)
+    if not len(reference):
+        return {}
+    errors = np.abs(predicted - reference)
+    return {"rmse": float(np.mean(errors**2) ** 0.5), "mae": float(errors.mean()), "std": float(reference.std())}

@@ -1,11 +1,36 @@
-"""The settings of the `trainer` group."""
+"""Checking the settings of a fit before there are any data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from importlib.util import find_spec
 from typing import Any
 
+import torch
+
+from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError, about, require_choice, require_count, require_positive
+from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.models.properties import PropertyModel
+from ncenter_torch.orbitals.basis import Basis
+
+Settings = Mapping[str, Any] | None
+
+
+def check_settings(
+    *, features: Settings = None, model: Settings = None, target: Settings = None, trainer: Settings = None
+) -> Any:
+    """Refuse bad settings, by building a model of hydrogen that has no storage. Return that model."""
+    TrainerSettings.from_config(trainer or {})
+    options = dict(target or {})
+    name = options.pop("name", "lowdin")
+    known = ("n_centers", "lam", "sigma", "exchange") if name == "property" else ("baseline",)
+    for key in options:
+        require_choice("a setting of target", key, ("name", *known))
+    options |= {"features": features or {}, "head": model or {}}
+    with torch.device("meta"):
+        if name == "property":
+            return PropertyModel([(1,), (1, 1), (1, 1, 1)], **options)
+        return MatrixModel([(1,), (1, 1)], Basis({1: (0,)}).to_json(), asdict(Theory()), name, **options)
 
 
 @dataclass(frozen=True)

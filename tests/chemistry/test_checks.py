@@ -58,18 +58,12 @@ def test_a_whole_molecule_keeps_its_positions(cell):
 @given(st.tuples(*[st.floats(-2, 2)] * 3))
 def test_a_molecule_across_the_walls_of_its_box_is_made_whole(shift):
     ethanol = molecule("CH3CH2OH")
-    boxed = Atoms(
-        ethanol.numbers, ethanol.positions + shift, cell=[[14, 0, 0], [5, 14, 0], [3, -4, 15]], pbc=True
-    )
+    boxed = Atoms(ethanol.numbers, ethanol.positions + shift, cell=[[14, 0, 0], [5, 14, 0], [3, -4, 15]], pbc=True)
     boxed.wrap()
-    np.testing.assert_allclose(
-        as_molecule(boxed).get_all_distances(), ethanol.get_all_distances(), atol=1e-10
-    )
+    np.testing.assert_allclose(as_molecule(boxed).get_all_distances(), ethanol.get_all_distances(), atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "setting", [{"basis": None}, {"method": 3}, {"density_fit": "yes"}, {"grid_level": 10}]
-)
+@pytest.mark.parametrize("setting", [{"basis": None}, {"method": 3}, {"density_fit": "yes"}, {"grid_level": 10}])
 def test_bad_theories(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         Theory(**setting)

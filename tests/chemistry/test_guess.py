@@ -36,17 +36,13 @@ def test_is_close_to_four_center_integrals(atoms, theory, tolerance):
         atom = to_mole(Atoms([z], info={"spin": z % 2}), theory)
         density = scf.hf.init_guess_by_minao(atom)
         blocks.append(density * atom.nelectron / np.vdot(density, atom.intor("int1e_ovlp")))
-    np.testing.assert_allclose(
-        guess_fock(atoms, theory), solver.get_fock(dm=block_diag(*blocks)), atol=tolerance
-    )
+    np.testing.assert_allclose(guess_fock(atoms, theory), solver.get_fock(dm=block_diag(*blocks)), atol=tolerance)
 
 
 def test_is_as_good_as_minao():
     solver = to_mole(water(), Theory()).RHF().run()
     converged, minao = solver.get_fock(), solver.get_fock(dm=solver.get_init_guess())
-    assert np.linalg.norm(guess_fock(water(), Theory()) - converged) < 1.05 * np.linalg.norm(
-        minao - converged
-    )
+    assert np.linalg.norm(guess_fock(water(), Theory()) - converged) < 1.05 * np.linalg.norm(minao - converged)
 
 
 def test_rotation_translation_inversion_and_permutation():
@@ -72,6 +68,4 @@ def test_distant_molecules_do_not_feel_each_other():
     theory, cluster = Theory("sto-3g"), Atoms()
     for n in range(9):
         cluster += water(POSITIONS + 10 * n)
-    np.testing.assert_allclose(
-        guess_fock(cluster, theory), block_diag(*[guess_fock(water(), theory)] * 9), atol=1e-8
-    )
+    np.testing.assert_allclose(guess_fock(cluster, theory), block_diag(*[guess_fock(water(), theory)] * 9), atol=1e-8)

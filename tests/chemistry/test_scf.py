@@ -45,8 +45,7 @@ def test_a_field_couples_to_the_dipole():
     water, field = molecule("H2O"), np.array([1e-4, 2e-4, 3e-4])
     dipole = mole(water).RHF().run().dip_moment(unit="au", verbose=0)
     along, against = (
-        scf.run_scf(Atoms(water.numbers, water.positions, info={"field": sign * field}), MINIMAL)[1]
-        for sign in (1, -1)
+        scf.run_scf(Atoms(water.numbers, water.positions, info={"field": sign * field}), MINIMAL)[1] for sign in (1, -1)
     )
     assert (along - against) / 2 == pytest.approx(-dipole @ field, rel=1e-4)
 

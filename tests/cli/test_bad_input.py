@@ -73,9 +73,7 @@ def test_an_element_or_pair_that_training_never_saw(ncenter, model, atoms, messa
 )
 def test_matrices_that_do_not_fit(ncenter, xyz, matrix, message):
     np.save("a.npy", [matrix] * 15)
-    assert message in ncenter.fails(
-        "convert", f"structures={xyz}", "matrices=a.npy", "basis=def2-svp", "output=a.h5"
-    )
+    assert message in ncenter.fails("convert", f"structures={xyz}", "matrices=a.npy", "basis=def2-svp", "output=a.h5")
 
 
 @pytest.mark.parametrize(

@@ -64,10 +64,7 @@ def test_the_model_survives_a_failed_test(ncenter, dataset, small, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("ncenter_torch.cli.train.assess", interrupted)
-    assert (
-        ncenter.fails("train", f"data.path={dataset}", "output_dir=run", *small, code=130)
-        == "error: interrupted."
-    )
+    assert ncenter.fails("train", f"data.path={dataset}", "output_dir=run", *small, code=130) == "error: interrupted."
     assert nct.load("run/model.safetensors").target == "lowdin"
 
 
@@ -81,9 +78,7 @@ def test_evaluate_repeats_the_training_runs_test_and_keeps_its_results(ncenter, 
     narrowed = ["data.n_test=3", "data.split=ordered"]
     ncenter("evaluate", "model=run/model.safetensors", f"data.path={dataset}", *narrowed, "output_dir=run")
     assert metrics_in("run/earlier") == metrics_in(model.parent)
-    assert metrics_in("run")["test"]["rmse_eps_mev"] == pytest.approx(
-        metrics_in(model.parent)["test"]["rmse_eps_mev"]
-    )
+    assert metrics_in("run")["test"]["rmse_eps_mev"] == pytest.approx(metrics_in(model.parent)["test"]["rmse_eps_mev"])
 
 
 def test_convert_reads_units_and_evaluate_warns_of_another_method(ncenter, model, dataset, xyz):

@@ -24,14 +24,10 @@ def experiment(folder, text, name="mine"):
     return [f"+experiment={name}", "--config-dir", str(folder)]
 
 
-@pytest.mark.parametrize(
-    "choice", [f"{group}={name}" for group, names in groups("train").items() for name in names]
-)
+@pytest.mark.parametrize("choice", [f"{group}={name}" for group, names in groups("train").items() for name in names])
 def test_every_config_composes_into_valid_settings(choice):
     (job,) = jobs("train", choice)
-    training.check_settings(
-        **{group: job.settings[group] for group in ("features", "model", "target", "trainer")}
-    )
+    training.check_settings(**{group: job.settings[group] for group in ("features", "model", "target", "trainer")})
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -96,9 +92,7 @@ assert not {"torch", "numpy", "pyscf", "lightning", "matplotlib"} & set(sys.modu
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
-@pytest.mark.parametrize(
-    "path", ["my data/a, b.xyz", "T=300 [1](2){3}.xyz", "Löwdin's 水.xyz", "007", "true", "a\\b"]
-)
+@pytest.mark.parametrize("path", ["my data/a, b.xyz", "T=300 [1](2){3}.xyz", "Löwdin's 水.xyz", "007", "true", "a\\b"])
 def test_a_path_is_taken_as_typed(path):
     (job,) = jobs("predict", f"model={path}", f"structures={path}", f'output="{path}"')
     assert [job.settings[key] for key in ("model", "structures", "output")] == [path] * 3

@@ -10,9 +10,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_the_wheel_holds_every_module_and_config_and_nothing_outside_the_package(tmp_path):
-    shutil.copytree(
-        ROOT / "ncenter_torch", tmp_path / "ncenter_torch", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    shutil.copytree(ROOT / "ncenter_torch", tmp_path / "ncenter_torch", ignore=shutil.ignore_patterns("__pycache__"))
     for path in ROOT.iterdir():
         if path.is_file() or path.name == "configs":
             shutil.copy(path, tmp_path, follow_symlinks=False)

@@ -16,9 +16,7 @@ def entries():
         atoms = molecule(name)
         atoms.info = {"charge": -1, "field": [0.0, 0.01, 0.02]} if name == "OH" else {}
         matrix = rng.normal(size=(basis.n_orbitals(atoms.numbers),) * 2)
-        made.append(
-            ElectronicStructure(atoms, matrix + matrix.T, "fock", basis, Theory(), -len(made) or None)
-        )
+        made.append(ElectronicStructure(atoms, matrix + matrix.T, "fock", basis, Theory(), -len(made) or None))
     return made
 
 

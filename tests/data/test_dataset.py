@@ -49,9 +49,7 @@ def test_views_remember_positions_in_the_file(entries, dataset_path):
 def test_an_open_dataset_survives_pickles_and_forks(entries, dataset_path):
     dataset = read(dataset_path)
     dataset[0]
-    loader = DataLoader(
-        dataset, None, num_workers=1, collate_fn=lambda entry: entry, multiprocessing_context="fork"
-    )
+    loader = DataLoader(dataset, None, num_workers=1, collate_fn=lambda entry: entry, multiprocessing_context="fork")
     for copy in (pickle.loads(pickle.dumps(dataset)), list(loader)):
         np.testing.assert_array_equal(copy[4].matrix, entries[4].matrix)
 
@@ -125,8 +123,6 @@ def test_version_1_stays_readable():
     assert dataset[1].atoms.info["charge"] == -1
     assert dataset[1].atoms.info["field"].tolist() == [0, 0, 0.01]
     water = dataset[0]
-    solver = (
-        gto.M(atom=list(zip("OHH", water.atoms.positions, strict=True)), verbose=0).RHF().run(conv_tol=1e-12)
-    )
+    solver = gto.M(atom=list(zip("OHH", water.atoms.positions, strict=True)), verbose=0).RHF().run(conv_tol=1e-12)
     np.testing.assert_allclose(water.fock, solver.get_fock(), atol=1e-6)
     assert water.energy == pytest.approx(solver.e_tot, abs=1e-9)

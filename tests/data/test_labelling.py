@@ -140,18 +140,14 @@ def test_guesses_are_cached_whatever_the_density_fitting(tmp_path):
     guess_focks(waters, replace(MINIMAL, density_fit=True), tmp_path)
     guesses = guess_focks(waters, MINIMAL, tmp_path)
     assert len(list((tmp_path / GUESS.folder).rglob("*.npy"))) == 3
-    np.testing.assert_allclose(
-        list(guesses[1:]), [guess_fock(atoms, MINIMAL) for atoms in waters[1:]], atol=1e-12
-    )
+    np.testing.assert_allclose(list(guesses[1:]), [guess_fock(atoms, MINIMAL) for atoms in waters[1:]], atol=1e-12)
 
 
 def test_saph_equals_the_published_one(reference_data, computed):
     waters = read_structures(reference_data / "water_1000.xyz")
     chosen = [0, *np.argsort([atoms.get_distances(0, [1, 2]).sum() for atoms in waters])[[1, -2, -1]]]
     published, m_order = np.load(reference_data / "water_saph_orthogonal.npy"), [0, 2, 3, 1, 4, 5]
-    ours = [
-        entry.to("saph").matrix[np.ix_(m_order, m_order)] for entry in label(waters, Theory(), indices=chosen)
-    ]
+    ours = [entry.to("saph").matrix[np.ix_(m_order, m_order)] for entry in label(waters, Theory(), indices=chosen)]
     np.testing.assert_allclose(ours, published[chosen], atol=1e-7, rtol=0)
 
 

@@ -18,16 +18,12 @@ def test_water_has_the_stated_spread():
     assert 0.749 < lengths.min() < lengths.max() < 1.361 and 61.9 < angles.min() < angles.max() < 143.1
 
 
-@pytest.mark.parametrize(
-    "sample", [sample_water, lambda n, seed: sample_thermal(molecule("ethanol"), n, seed=seed)]
-)
+@pytest.mark.parametrize("sample", [sample_water, lambda n, seed: sample_thermal(molecule("ethanol"), n, seed=seed)])
 def test_the_seed_fixes_the_samples(sample):
     assert sample(2, 7) == sample(4, 7)[:2] != sample(2, 8)
 
 
-@pytest.mark.parametrize(
-    "name", ["trans-butane", "CH3CH2OCH3", "benzene", "cyclobutane", "2-butyne", "CO2", "H2"]
-)
+@pytest.mark.parametrize("name", ["trans-butane", "CH3CH2OCH3", "benzene", "cyclobutane", "2-butyne", "CO2", "H2"])
 def test_bonds_stay_and_none_form(name):
     relaxed = molecule(name)
     bonded = find_bonds(relaxed)
@@ -50,9 +46,7 @@ def test_only_acyclic_single_bonds_turn(name, symbols, turns):
     relaxed = molecule(name)
     bonded, chains = find_bonds(relaxed), [[n] for n in relaxed.symbols.search(symbols[0])]
     for symbol in symbols[1:]:
-        chains = [
-            [*c, n] for c in chains for n in relaxed.symbols.search(symbol) if bonded[c[-1], n] and n not in c
-        ]
+        chains = [[*c, n] for c in chains for n in relaxed.symbols.search(symbol) if bonded[c[-1], n] and n not in c]
     angles = np.array([atoms.get_dihedral(*chains[0]) for atoms in sample_thermal(relaxed, 40)])
     assert (np.cos(np.radians(angles - relaxed.get_dihedral(*chains[0]))).min() < 0) == turns
 
@@ -63,9 +57,7 @@ def test_ethanol_spreads_like_molecular_dynamics(reference_data):
     bonded = find_bonds(reference[0])
     relaxed = ase_molecule("CH3CH2OH")[[1, 0, 2, 4, 5, 6, 7, 8, 3]]
     np.testing.assert_array_equal(find_bonds(relaxed), bonded)
-    theirs, ours = (
-        np.array([a.get_all_distances() for a in s]) for s in (reference, sample_thermal(relaxed, 300))
-    )
+    theirs, ours = (np.array([a.get_all_distances() for a in s]) for s in (reference, sample_thermal(relaxed, 300)))
     rigid = (bonded | bonded @ bonded) & ~np.eye(9, dtype=bool)  # bond lengths and angles
     np.testing.assert_allclose(ours.std(axis=0)[rigid], theirs.std(axis=0)[rigid], rtol=0.3)
     np.testing.assert_allclose(ours[:, 1, 8].std(), theirs[:, 1, 8].std(), rtol=0.3)  # the hydroxyl's torsion

@@ -114,9 +114,7 @@ def test_unreadable_files(tmp_path):
 @given(st.integers(0, len(EXTENDED)), st.text('0123456789 \n"=:-.eHO', max_size=4))
 def test_a_typo_gives_a_whole_molecule_or_an_input_error(tmp_path_factory, position, typo):
     try:
-        structures = read_text(
-            tmp_path_factory.getbasetemp(), EXTENDED[:position] + typo + EXTENDED[position + 1 :]
-        )
+        structures = read_text(tmp_path_factory.getbasetemp(), EXTENDED[:position] + typo + EXTENDED[position + 1 :])
     except InputError as error:
         assert "mols.xyz" in str(error)
     else:

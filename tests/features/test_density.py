@@ -54,7 +54,11 @@ def test_density_refuses_a_batch_that_it_would_misread(symbols, cutoff, cause):
 def test_streamed_pca_keeps_as_much_as_the_svd_of_all_data(width):
     """The wider features are sketched. Their mean is far from zero, and must not be subtracted."""
     rng = np.random.default_rng(0)
-    data = (1 + rng.normal(size=(200, 3, width))) * 0.7 ** np.arange(width) @ np.linalg.qr(rng.normal(size=(width, width))).Q
+    data = (
+        (1 + rng.normal(size=(200, 3, width)))
+        * 0.7 ** np.arange(width)
+        @ np.linalg.qr(rng.normal(size=(width, width))).Q
+    )
     contraction = Contraction({Irrep(1): width}, 5)
     pca = PCA(contraction)
     for part in torch.from_numpy(data).split(64):

@@ -44,7 +44,10 @@ def test_pair_features_up_to_the_sign_of_each_path():
     from featomic.clebsch_gordan import EquivariantPowerSpectrumByPair
 
     atoms = distorted("CH3OH", 0)
-    calculators = featomic.SphericalExpansion(**hyperparameters()), featomic.SphericalExpansionByPair(**hyperparameters())
+    calculators = (
+        featomic.SphericalExpansion(**hyperparameters()),
+        featomic.SphericalExpansionByPair(**hyperparameters()),
+    )
     theirs = EquivariantPowerSpectrumByPair(*calculators, ELEMENTS).compute(atoms, neighbors_to_properties=True)
 
     batch, density = Batch.from_structures([atoms], 3.2), Density(ELEMENTS, cutoff=3.2, n_max=N_MAX, l_max=L_MAX)

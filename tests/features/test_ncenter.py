@@ -52,7 +52,9 @@ def test_summing_over_a_center_makes_it_a_neighbour(n_centers, nu):
     gaussians = {irrep: x.new_zeros(n, n, irrep.dim, 2, 2) for irrep, x in rho.items()}  # (i, k, m, element, n)
     for irrep, values in density.expansion(batch.vectors(batch.neighbours)).items():
         gaussians[irrep][first, second, :, (batch.numbers[second] == 8).long()] = values
-    gaussians[Irrep(0)][range(n), range(n), 0, (batch.numbers == 8).long()] = density.expansion.at_origin(batch.positions)
+    gaussians[Irrep(0)][range(n), range(n), 0, (batch.numbers == 8).long()] = density.expansion.at_origin(
+        batch.positions
+    )
     gaussians = {irrep: values.flatten(-2) for irrep, values in gaussians.items()}
 
     features, channels, centers = rho, density.channels, torch.arange(n)
@@ -83,7 +85,9 @@ def test_gradients_of_triples_pass_gradcheck(third_order):
 def test_cross_element_features_join_both_orders():
     atoms, density = distorted("HF", 0), Density([1, 9], **TINY)
     batch, features = batch_of(atoms), NCenterFeatures(all_keys([1, 9], 1), TINY, pair_nu=0)
-    expected = [density.expansion(batch.positions[[j]] - batch.positions[[i]])[Irrep(1)] for i, j in permutations(range(2))]
+    expected = [
+        density.expansion(batch.positions[[j]] - batch.positions[[i]])[Irrep(1)] for i, j in permutations(range(2))
+    ]
     torch.testing.assert_close(features(batch)[(9, 1), 0, Irrep(1)], torch.cat(expected, dim=-1))
 
 

@@ -20,7 +20,10 @@ RECIPES = {
     "linear": {"features": SMALL, "model": STIFF},
     "linear, bond frame, ν=3": {"features": {**RADIAL_PAIRS, "nu": 3}, "model": {**STIFF, "frame": "bond"}},
     "kernel": {"features": SMALL, "model": {**STIFF, "name": "kernel", "n_active": 4}},
-    "kernel, bond frame": {"features": RADIAL_PAIRS, "model": {**STIFF, "name": "kernel", "n_active": 4, "frame": "bond"}},
+    "kernel, bond frame": {
+        "features": RADIAL_PAIRS,
+        "model": {**STIFF, "name": "kernel", "n_active": 4, "frame": "bond"},
+    },
     "field": {"features": {**RADIAL_PAIRS, "field_order": 1}, "model": {**STIFF, "frame": "bond"}},
 }
 

@@ -61,7 +61,14 @@ def test_an_empty_level_that_does_not_project_is_replaced_by_a_higher_one():
 
 @pytest.mark.parametrize(
     ("symbol", "labels", "core"),
-    [("H", "1s", 0), ("C", "2s 2p", 2), ("Cl", "3s 3p", 10), ("Fe", "4s 4p 3d", 18), ("Br", "4s 4p", 28), ("I", "5s 5p", 46)],
+    [
+        ("H", "1s", 0),
+        ("C", "2s 2p", 2),
+        ("Cl", "3s 3p", 10),
+        ("Fe", "4s 4p 3d", 18),
+        ("Br", "4s 4p", 28),
+        ("I", "5s 5p", 46),
+    ],
 )
 def test_minimal_basis_is_the_shells_that_pyscf_labels_as_valence(symbol, labels, core):
     atoms = Atoms(symbol * 2, [[0, 0, 0], [0, 0, 2]])

@@ -30,7 +30,9 @@ def test_harmonics_are_the_textbook_ones():
     for l, values in enumerate(SphericalHarmonics(10)(vectors)):
         for m in range(-l, l + 1):
             complex_value = sph_harm_y(l, abs(m), polar, azimuth) * (-1) ** m * (np.sqrt(2) if m else 1)
-            np.testing.assert_allclose(values[:, l + m], complex_value.imag if m < 0 else complex_value.real, atol=1e-11)
+            np.testing.assert_allclose(
+                values[:, l + m], complex_value.imag if m < 0 else complex_value.real, atol=1e-11
+            )
 
 
 @given(st.integers(0, 4), st.integers(0, 4))

@@ -75,9 +75,7 @@ def test_the_blocks_add_up_over_many_different_molecules():
 
 def test_levels_of_a_fock_matrix_solve_the_generalised_problem():
     fock = np.array([[-1.0, -0.8], [-0.8, -1.0]])
-    metrics = metrics_of(
-        (entry(fock + 0.3 * np.eye(2), "fock", overlap=OVERLAP), entry(fock, "fock", overlap=OVERLAP))
-    )
+    metrics = metrics_of((entry(fock + 0.3 * np.eye(2), "fock", overlap=OVERLAP), entry(fock, "fock", overlap=OVERLAP)))
     assert metrics["rmse_full_mev"] == pytest.approx(0.3 * MEV)
     assert metrics["mae_occupied_mev"] == pytest.approx(0.3 / 1.5 * MEV)
     assert metrics["mae_gap_mev"] == pytest.approx((0.3 / 0.5 - 0.3 / 1.5) * MEV)

@@ -43,7 +43,9 @@ def test_each_output_gets_the_penalty_that_validates_best(n_rows, n_inputs):
     best = np.argmin(errors, axis=0)
     assert best[0] > best[1]
     expected = np.column_stack([textbook(x, y, alphas[b])[:, k] for k, b in enumerate(best)])
-    np.testing.assert_allclose(streamed(x, y).solve().weights, expected, atol=1e-3)  # the search ends at gains under 0.5%
+    np.testing.assert_allclose(
+        streamed(x, y).solve().weights, expected, atol=1e-3
+    )  # the search ends at gains under 0.5%
 
 
 def test_rounding_noise_gets_no_weight():

@@ -3,6 +3,7 @@ n_train: null       # structures to train on, validation included; by default al
 n_test: null        # structures to test on; by default a fifth, or what n_train leaves if that is fewer
 split: random       # or ordered: train on the first n_train, test on the last n_test
 seed: 0             # for the random split, and for sampling
+values: null        # for target=property: an .npz or .npy file, mayer_bond_orders or three_center_overlaps
 
 # How structures are labelled. A dataset file brings its own level of theory.
 basis: def2-svp     # a spherical basis that PySCF knows
@@ -16,4 +17,5 @@ sample:
   molecule: null    # a structure file, or a name such as ethanol
   n: 1000           # how many to draw; only those that the split uses are labelled
   temperature: 500  # in kelvin; null draws widely distorted water
+  field: null       # an electric field [x,y,z] in atomic units, or a number: random fields up to that size
 origin: null        # where the structures can be had; shown when there is neither a path nor a molecule

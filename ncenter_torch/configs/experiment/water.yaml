@@ -8,7 +8,6 @@ data:
 features:
   density: {cutoff: 4.0, width: 0.2, n_max: 10, l_max: 10}
   pair: {width: 0.5, n_max: 8, l_max: 0}
-  lambda_max: 10
   channels: [12, 400]
   pair_channels: null
   pair_radial: [7]

@@ -16,9 +16,9 @@ pair:                   # the Gaussian of the second center
   scaling_exponent: ${..density.scaling_exponent}
 nu: 2                   # the highest order on atoms
 pair_nu: 1              # the highest order on pairs and triples
-lambda_max: 4           # the highest λ that is carried from one order to the next
 
 # Each of these is a number, a list by order whose last entry repeats, or null to keep everything.
+lambda_max: null        # for ν = 1, 2, ...: the highest λ that enters an order and that it passes on
 channels: [8, 200]      # principal components for ν = 1, 2, ...; ν=1 is the data-optimal radial basis
 product_channels: null  # for ν = 2, 3, ...: leading channels of each factor that enter the product
 pair_channels: [8, 16]  # for ν = 1, 2, ...: leading channels of an atom that enter its pairs
