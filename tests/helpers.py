@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.molecule import basis_for, to_mole
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.training.metrics import evaluate
 
 SMALL = {
     "density": {"cutoff": 3.0, "width": 0.3, "n_max": 3, "l_max": 3},
@@ -51,3 +52,8 @@ def assert_same(actual, expected, atol=1e-10):
         torch.testing.assert_close(
             actual[key], expected[key], rtol=0, atol=atol, msg=lambda text, k=key: f"{k}: {text}"
         )
+
+
+def errors(model, entries):
+    """Return the metrics of a model of matrices."""
+    return evaluate(zip(model.predict([entry.atoms for entry in entries]), entries, strict=True)).metrics()

@@ -22,6 +22,8 @@ from ncenter_torch.cli.arguments import CONFIGS, Arguments, groups
 from ncenter_torch.cli.keys import NAME, check_value, did_you_mean, kind_of, leaves
 from ncenter_torch.errors import InputError
 
+RECIPE_GROUPS = ("features", "model", "target", "trainer")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -29,7 +31,7 @@ class Job:
 
     settings: dict[str, Any]
     typed: frozenset[str]
-    """The keys that were set on the command line."""
+    """The keys and groups that were set on the command line."""
 
     default_dir: Path
     """Where results go if output_dir is not set."""
@@ -46,6 +48,12 @@ def compose_jobs(arguments: Arguments) -> list[Job]:
         reason = re.split(r"\n\s*\n|\n\s*full_key|\nConfig search path", str(error))[0]
         raise InputError(f"the config cannot be read: {reason}") from None
     return jobs if len(jobs) == 1 else _with_distinct_outputs(jobs)
+
+
+def compose_recipe(choices: dict[str, str]) -> dict[str, Any]:
+    """Return the `RECIPE_GROUPS` that these choices of built-in configs give."""
+    settings = _plain(_compose(Arguments("train", [], False, False, None), choices)[0], resolve=True)
+    return {group: settings[group] for group in RECIPE_GROUPS}
 
 
 def to_yaml(settings: dict[str, Any]) -> str:
@@ -73,7 +81,7 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
             name = choices.get("experiment", "evaluation" if arguments.command == "evaluate" else "model")
             yield Job(
                 settings=_checked(config, defaults, arguments.command),
-                typed=frozenset(typed),
+                typed=frozenset(typed | choices),
                 default_dir=Path("outputs", name),
                 sweep=" ".join(f"{key}={(choices | typed)[key]}" for key in swept),
             )

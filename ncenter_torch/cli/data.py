@@ -110,11 +110,14 @@ def chosen_for_testing(source: Source, data: dict[str, Any]) -> list[int]:
     return split(n, None, n_test, data["split"], data["seed"])[1]
 
 
-def require_coverage(source: Source, train: list[int], test: list[int], pair_cutoff: float) -> None:
+def require_coverage(
+    source: Source, train: list[int], test: list[int], pair_cutoff: float, known: list[tuple[int, ...]]
+) -> None:
     """Refuse a test structure with an element, or a pair within the cutoff, that training would never see."""
     unseen: dict[tuple[int, ...], int] = {}
     for index in reversed(test):
         unseen |= dict.fromkeys(_elements_and_pairs(source.structures[index], pair_cutoff), index)
+    unseen = {kind: index for kind, index in unseen.items() if kind[::-1] not in known}
     for index in train:
         if not unseen:
             return

@@ -46,6 +46,7 @@ _KINDS = {
     **dict.fromkeys(["n", "n_train", "workers"], COUNT),
     **dict.fromkeys(["overwrite", "density_fit"], FLAG),
     "demonstration": Kind("benzene or null", lambda value: value in ("benzene", None)),
+    "init": PATH.or_null(),
     "values": PATH.or_null(),
     "ecp": NAME.or_null(),
     "grid_level": LEVEL,

@@ -17,7 +17,7 @@ from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training.metrics import Evaluation, evaluate
 
 REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
-_CHUNK = 32
+_CHUNK = 256
 
 
 def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:

@@ -1,6 +1,7 @@
 """What a command shows: progress on standard error, tables on standard output."""
 
 import logging
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -32,6 +33,10 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+def _is_warning(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.WARNING
+
+
 @contextmanager
 def showing_log() -> Iterator[None]:
     """Print what the package logs, for as long as a command runs."""
@@ -40,9 +45,14 @@ def showing_log() -> Iterator[None]:
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    quiet = logging.getLogger("lightning.pytorch.utilities.rank_zero")  # advertisements, and what is not present
+    quiet.addFilter(_is_warning)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
     finally:
+        quiet.removeFilter(_is_warning)
         logger.removeHandler(handler)
         logger.setLevel(level)
 

@@ -1,22 +1,22 @@
 """`ncenter train`: split, label, fit, save and test."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from ncenter_torch import training
 from ncenter_torch.cli import benzene, properties, terminal
-from ncenter_torch.cli.config import Job, to_yaml
+from ncenter_torch.cli.config import RECIPE_GROUPS, Job, to_yaml
 from ncenter_torch.cli.data import describe, require_coverage, training_source
-from ncenter_torch.cli.outputs import MODEL_FILE, output_folder, write_text
+from ncenter_torch.cli.outputs import MODEL_FILE, model_file, output_folder, write_text
+from ncenter_torch.cli.recipes import has_no_recipe, with_recipe
 from ncenter_torch.cli.report import REPORT_FILES, assess, write_report
 from ncenter_torch.data.dataset import Dataset
 from ncenter_torch.data.splits import split
 from ncenter_torch.errors import InputError, about
-from ncenter_torch.models.file import save
+from ncenter_torch.models.file import load, save
 from ncenter_torch.models.matrix import MatrixModel
 
 log = logging.getLogger(__name__)
@@ -34,16 +34,19 @@ def run(job: Job) -> None:
 
 
 def _train_matrix(job: Job) -> None:
-    settings = job.settings
-    recipe = {group: settings[group] for group in ("features", "model", "target", "trainer")}
-    pair_cutoff = training.check_settings(**recipe).features.pair_cutoff
+    init = _initial_model(job)
+    if init:
+        job = replace(job, settings=job.settings | init.recipe)
+    training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
     with output_folder(job, (MODEL_FILE, "config.yaml", *REPORT_FILES)) as folder:
         start = perf_counter()
-        train, test, sizes = _prepare(job, pair_cutoff)
+        job, train, test, sizes = _prepare(job, init)
+        settings = job.settings
+        recipe = {"init": init, "trainer": settings["trainer"]} if init else {g: settings[g] for g in RECIPE_GROUPS}
         seconds = {"data": perf_counter() - start, "training": 0.0, "testing": 0.0}
 
         curve, evaluation, start = [], None, perf_counter()
-        for size, model in _fits(train, sizes, recipe | {"seed": settings["seed"], "output_dir": folder}):
+        for size, model in training.learning_curve(train, sizes, **recipe, seed=settings["seed"], output_dir=folder):
             seconds["training"] += perf_counter() - start
             if size == sizes[-1]:
                 _save(model, job, train, test, folder)
@@ -70,8 +73,20 @@ def _train_matrix(job: Job) -> None:
     print(f"The model and its results are in {folder}")
 
 
-def _prepare(job: Job, pair_cutoff: float) -> tuple[Dataset, Dataset, list[int]]:
-    """Return the training set, the test set and the training sizes to fit."""
+def _initial_model(job: Job) -> MatrixModel | None:
+    if job.settings["init"] is None:
+        return None
+    for key in sorted(job.typed):
+        if key.partition(".")[0] in ("features", "model", "target"):
+            raise InputError(f"a model that is fine-tuned keeps its features, model and target, so leave {key} out.")
+    model = load(model_file(job.settings["init"]))
+    if not isinstance(model, MatrixModel):
+        raise InputError(f"{job.settings['init']} predicts a property, but only models of matrices can be fine-tuned.")
+    return model
+
+
+def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset, list[int]]:
+    """Return the job with its recipe, the training set, the test set and the training sizes to fit."""
     data, sizes = dict(job.settings["data"]), job.settings["learning_curve"] or []
     if sizes:
         if "data.n_train" not in job.typed or data["n_train"] is None:
@@ -79,13 +94,18 @@ def _prepare(job: Job, pair_cutoff: float) -> tuple[Dataset, Dataset, list[int]]
         if max(sizes) > data["n_train"]:
             raise InputError(f"learning_curve goes up to {max(sizes)}, but data.n_train is {data['n_train']}.")
 
+    if init:
+        data |= {key: value for key, value in asdict(init.theory).items() if f"data.{key}" not in job.typed}
     source = training_source(data, job.typed)
     with about(source.name):
         for_training, for_testing = split(
             len(source.structures), data["n_train"], data["n_test"], data["split"], data["seed"]
         )
     smallest = for_training[: min(sizes, default=None)]
-    require_coverage(source, smallest, for_testing, pair_cutoff)
+    if has_no_recipe(job):
+        job = with_recipe(job, source, for_training)
+    trial = training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
+    require_coverage(source, smallest, for_testing, trial.features.pair_cutoff, init.kinds if init else [])
 
     train, test = source.labelled(for_training, for_testing)
     if not train:
@@ -95,14 +115,7 @@ def _prepare(job: Job, pair_cutoff: float) -> tuple[Dataset, Dataset, list[int]]
             raise InputError("a learning curve needs test structures, but none is left.")
         if data["n_test"] != 0:
             log.warning("no structure is left to test on.")
-    return train, test, sorted({size for size in sizes if size < len(train)} | {len(train)})
-
-
-def _fits(train: Dataset, sizes: list[int], recipe: dict[str, Any]) -> Iterator[tuple[int, MatrixModel]]:
-    if len(sizes) > 1:
-        yield from training.learning_curve(train, sizes, **recipe)
-    else:
-        yield len(train), training.train(train, **recipe)
+    return job, train, test, sorted({size for size in sizes if size < len(train)} | {len(train)})
 
 
 def _save(model: MatrixModel, job: Job, train: Dataset, test: Dataset, folder: Path) -> None:

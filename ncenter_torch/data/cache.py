@@ -34,6 +34,8 @@ class Calculation:
     min_parallel: int
     """Fewer structures than this do not repay starting workers."""
 
+    n_matrices: int = 1
+
 
 def cache_folder(cache_dir: str | Path | None = None) -> Path:
     """Return `cache_dir`, else $NCENTER_CACHE, else `ncenter` in the user's cache folder."""

@@ -22,5 +22,22 @@ def _guess(atoms: Atoms, theory: Theory) -> np.ndarray:
     return pack(guess_fock(atoms, theory))
 
 
+def _one_electron(atoms: Atoms, theory: Theory) -> np.ndarray:
+    from ncenter_torch.chemistry.integrals import one_electron_matrices  # loads PySCF
+
+    return pack(one_electron_matrices(atoms, theory))
+
+
+def _guess_fock(atoms: Atoms, theory: Theory) -> np.ndarray:
+    from ncenter_torch.chemistry.integrals import guess_fock_matrices  # loads PySCF
+
+    return pack(guess_fock_matrices(atoms, theory))
+
+
 LABEL = Calculation("labels-1", "Labelling", _label, min_parallel=2)
 GUESS = Calculation("guesses-1", "Guess Fock matrices", _guess, min_parallel=32)
+INTEGRALS = {
+    "one_electron": Calculation("one-electron-1", "One-electron integrals", _one_electron, 64, n_matrices=10),
+    "guess_fock": Calculation("guess-fock-1", "Guess Fock integrals", _guess_fock, 32, n_matrices=8),
+}
+"""The levels of integral features. Saved models depend on what they compute, so a change needs a new name."""

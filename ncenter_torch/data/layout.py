@@ -54,16 +54,19 @@ def is_dataset(path: str | Path) -> bool:
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:
-    """Return the lower triangle of a symmetric matrix, row by row."""
-    return ((matrix + matrix.T) / 2)[_lower(len(matrix))]
+    """Return the lower triangle of a symmetric matrix, or of each in a stack, row by row."""
+    return ((matrix + matrix.swapaxes(-1, -2)) / 2)[..., _lower(matrix.shape[-1])]
 
 
 def unpack(values: np.ndarray) -> np.ndarray:
     """Undo `pack`."""
-    size = isqrt(2 * len(values))
-    matrix = np.empty((size, size))
-    matrix[_lower(size)] = matrix.T[_lower(size)] = values
-    return matrix
+    return np.take(values, _places(isqrt(2 * values.shape[-1])), axis=-1)
+
+
+@lru_cache(maxsize=32)
+def _places(size: int) -> np.ndarray:
+    rows, columns = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return rows * (rows + 1) // 2 + columns
 
 
 @lru_cache(maxsize=64)

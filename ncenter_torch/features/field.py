@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ncenter_torch.errors import require_count
+from ncenter_torch.features.ncenter import primary_channels
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.structures.cutoff import envelope
 from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, select
@@ -37,11 +38,12 @@ class FieldResponse(nn.Module):
         wanted = dict.fromkeys(keys)
         sources = [key._replace(irrep=k) for key in wanted for k in (key.irrep, *products(key.irrep, _VECTOR))]
         sources = list(dict.fromkeys(sources))
-        self.inner = build(sources) if order == 1 else FieldResponse(sources, build, order - 1)
+        self.inner: Any = build(sources) if order == 1 else FieldResponse(sources, build, order - 1)
         self.cutoff, self.pair_cutoff = self.inner.cutoff, self.inner.pair_cutoff
         self.n_centers = self.inner.n_centers
         self.groups = list(dict.fromkeys(key[:2] for key in wanted))
-        self.products, self.channels = nn.ModuleList(), {}
+        self.products = nn.ModuleList()
+        self.channels: dict[BlockKey, int] = {}
         for elements, exchange in self.groups:
             plain, irreps = select(self.inner.channels, elements, exchange), select(wanted, elements, exchange)
             factors = total_channels([plain, {SCALAR: 1} if exchange >= 0 else {}])
@@ -49,10 +51,11 @@ class FieldResponse(nn.Module):
             self.products.append(product)
             total = total_channels([plain, product.channels])
             self.channels |= {BlockKey(elements, exchange, k): total[k] for k in irreps if k in total}
+        self.primary = primary_channels(self.channels)
 
     def forward(self, batch: Batch) -> Blocks:
         inner, origins = self.inner(batch), _charge_centers(batch)
-        blocks = {}
+        blocks: Blocks = {}
         for (elements, exchange), product in zip(self.groups, self.products, strict=True):
             if elements in batch.tuples:
                 points = batch.points(batch.tuples[elements])
@@ -65,8 +68,8 @@ class FieldResponse(nn.Module):
                 blocks |= {BlockKey(elements, exchange, k): total[k] for k in select(self.channels, elements, exchange)}
         return blocks
 
-    def fit(self, batches: Collection[Batch]) -> None:
-        self.inner.fit(batches)
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+        self.inner.fit(batches, known)
 
     def floats_per_sample(self, kind: Elements) -> int:
         own = sum(key.irrep.dim * count for key, count in self.channels.items() if key.elements == kind)

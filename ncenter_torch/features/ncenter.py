@@ -31,6 +31,11 @@ def all_keys(elements: Iterable[int], lambda_max: int, n_centers: int = 2) -> li
     return [BlockKey(k, eta, irrep) for k in kinds for eta in exchanges(k) for irrep in irreps_up_to(lambda_max)]
 
 
+def primary_channels(channels: Mapping[BlockKey, int]) -> dict[BlockKey, int]:
+    """Return the leading channels that a network reads. It makes its own products of atoms and bonds."""
+    return {key: min(count, 48) for key, count in channels.items() if len(key.elements) == 1}
+
+
 class NCenterFeatures(nn.Module):
     """Density correlations of atoms, pairs and triples, of all orders up to ν, as `Blocks`.
 
@@ -111,12 +116,13 @@ class NCenterFeatures(nn.Module):
             for shape, order in zip(correlations.channels[: self.pair_nu], orders, strict=False)
         ]
         radial, carried = by_order("pair_radial", pair_radial, self.pair_nu + 1), irreps_up_to(orders[0].lambda_max)
-        self.tuples = nn.ModuleDict()
+        self.tuples: Any = nn.ModuleDict()
         for kind in (kind for kind in kinds if len(kind) > 1):
             own_keys = [key for key in wanted if key.elements == kind]
             features = TupleFeatures(own_keys, self.expansion.channels, powers, radial, carried, trainable)
             self.tuples[symbols(kind)] = features
             self.channels |= features.channels
+        self.primary = primary_channels(self.channels)
 
     def forward(self, batch: Batch) -> Blocks:
         """Return the blocks of the kinds of atoms, pairs and triples that the batch contains."""
@@ -135,9 +141,14 @@ class NCenterFeatures(nn.Module):
         return blocks
 
     @torch.no_grad()
-    def fit(self, batches: Collection[Batch]) -> None:
-        """Fit the contractions to structures, with one pass over `batches` for each order."""
-        radial = {name: PCA(features.radial) for name, features in self.tuples.items()}
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+        """Fit the contractions to structures, with one pass over `batches` for each order.
+
+        Those of the `known` kinds stay as they are.
+        """
+        radial = {
+            name: PCA(features.radial) for name, features in self.tuples.items() if features.elements not in known
+        }
         for batch in batches:
             for kind, tuples in batch.tuples.items():
                 if symbols(kind) in radial:
@@ -146,12 +157,12 @@ class NCenterFeatures(nn.Module):
         for pca in radial.values():
             pca.finish()
 
-        for known in range(max(self.nu, self.pair_nu)):
-            fits = {z: PCA(self._atoms(z).contractions[known]) for z in self.density.elements}
-            for batch in batches:
-                for element, density in self._densities(batch).items():
-                    atoms = self._atoms(element)
-                    fits[element].add(atoms.next_order(density, atoms(density, known)))
+        for done in range(max(self.nu, self.pair_nu)):
+            fits = {z: PCA(self._atoms(z).contractions[done]) for z in self.density.elements if (z,) not in known}
+            for batch in batches if fits else ():
+                for z, density in self._densities(batch).items():
+                    if z in fits:
+                        fits[z].add(self._atoms(z).next_order(density, self._atoms(z)(density, done)))
             for pca in fits.values():
                 pca.finish()
 

@@ -25,6 +25,13 @@ class Sector(NamedTuple):
     invariant: bool
     """Whether the sector holds plain numbers. Only those take an intercept."""
 
+    irrep: Irrep | None = None
+    """On the lab's axes: its irrep."""
+
+    slot: int = -1
+    swap: int = 0
+    """In the frame of a bond: `slot_of` its components, and their factor when like atoms swap."""
+
     def __str__(self) -> str:
         return f"{symbols(self.elements)} {self.name}"
 
@@ -41,7 +48,7 @@ class LabFrame(nn.Module):
     def sectors(self, key: BlockKey) -> list[Sector]:
         """Return the sectors of a block's components, in their order."""
         name = str(key).partition(" ")[2]
-        return [Sector(key.elements, name, key.irrep.dim, key.irrep == SCALAR and key.exchange >= 0)]
+        return [Sector(key.elements, name, key.irrep.dim, key.irrep == SCALAR and key.exchange >= 0, key.irrep)]
 
     def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
         """Return the matrices that turn blocks into this frame, for those that need turning."""
@@ -51,14 +58,17 @@ class LabFrame(nn.Module):
         """Return the sector of the invariants that do not change when like atoms swap."""
         return self.sectors(BlockKey(elements, exchanges(elements)[0], SCALAR))[0]
 
-    def useful_keys(self, outputs: Iterable[BlockKey], lambda_max: int) -> list[BlockKey]:
-        """Return the features that can contribute to `outputs`: their own keys, and others up to λ_max."""
+    def useful_keys(self, outputs: Iterable[BlockKey], lambda_max: int, every_sector: bool = False) -> list[BlockKey]:
+        """Return the features that can contribute to `outputs`: their own keys, and others up to λ_max.
+
+        `every_sector` is for a head that couples sectors.
+        """
         outputs = list(outputs)
         needed = {sector for key in outputs for sector in self.sectors(key)}
         kinds = dict.fromkeys(key.elements for key in outputs)
         needed |= set(map(self.scalar_sector, kinds))
         others = (BlockKey(k, eta, i) for k in kinds for eta in exchanges(k) for i in irreps_up_to(lambda_max))
-        return sorted({*outputs, *(key for key in others if needed.intersection(self.sectors(key)))})
+        return sorted({*outputs, *(key for key in others if every_sector or needed.intersection(self.sectors(key)))})
 
     def widths(self, channels: Mapping[BlockKey, int]) -> dict[Sector, int]:
         """Return the number of channels in each sector."""
@@ -121,7 +131,8 @@ class BondFrame(LabFrame):
             swap = key.exchange * key.irrep.sigma * (-1) ** (key.irrep.lam + m)
             pseudo = m == 0 and key.irrep.sigma < 0
             name = f"m{m}" + " pseudo" * pseudo + {1: " sym", -1: " antisym", 0: ""}[swap]
-            sectors.append(Sector(key.elements, name, 2 if m else 1, m == 0 and not pseudo and swap >= 0))
+            slot = slot_of(m, key.irrep)
+            sectors.append(Sector(key.elements, name, 2 if m else 1, slot == 0 and swap >= 0, slot=slot, swap=swap))
         return sectors
 
     def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
@@ -129,6 +140,11 @@ class BondFrame(LabFrame):
         kinds = [kind for kind in dict.fromkeys(kind for kind, _ in wanted) if kind in batch.tuples]
         matrices = {kind: self.wigner(bond_rotation(batch.vectors(batch.tuples[kind]))) for kind in kinds}
         return {(kind, irrep): by_m(matrices[kind][irrep.lam], irrep) for kind, irrep in wanted if kind in kinds}
+
+
+def slot_of(m: int, irrep: Irrep) -> int:
+    """Number what a cone's symmetry tells apart: 0 for m=0, 1 for m=0 of a pseudotensor, else |m| + 1."""
+    return m + 1 if m else int(irrep.sigma < 0)
 
 
 def by_m(values: Tensor, irrep: Irrep) -> Tensor:

@@ -1,6 +1,7 @@
 """The linear head: each block is a weighted sum of the features of its own symmetry."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,14 +26,10 @@ class Readout(nn.Module):
         self.register_buffer("output_scale", torch.ones(n_outputs, dtype=torch.float64))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return inputs @ (self.weight * self.output_scale / self.input_scale).to(inputs.dtype)
+        return inputs @ self.matrix().to(inputs.dtype)
 
-    @torch.no_grad()
-    def assign(self, weight: Tensor, input_scale: Tensor, output_scale: Tensor) -> None:
-        """Set the weights, stored in units in which one learning rate suits all sectors."""
-        self.input_scale.copy_(input_scale[:, None])
-        self.output_scale.copy_(output_scale)
-        self.weight.copy_(weight * input_scale[:, None] / output_scale)
+    def matrix(self) -> Tensor:
+        return self.weight * self.output_scale / self.input_scale
 
 
 class LinearHead(nn.Module):
@@ -80,9 +77,15 @@ class LinearHead(nn.Module):
 
     def forward(self, features: Blocks, batch: Batch) -> Blocks:
         rotations = self.rotations(batch)
-        design = self.design(features, batch, rotations)
-        values = {sector: self.readouts[str(sector)](rows) for sector, rows in design.items()}
-        return self.frame.merge(values, self.outputs, rotations)
+        return self.frame.merge(self.decode(self.encode(features, batch, rotations)), self.outputs, rotations)
+
+    def encode(self, features: Blocks, batch: Batch, rotations: Rotations) -> Any:
+        """The first half of `forward`, which has no weights to train."""
+        return self.design(features, batch, rotations)
+
+    def decode(self, encoded: Any) -> Sectors:
+        """The second half, which ends in the head's frame."""
+        return {sector: self.readouts[str(sector)](rows) for sector, rows in encoded.items()}
 
     def design(self, features: Blocks, batch: Batch, rotations: Rotations) -> Sectors:
         """Return what the weights multiply, for the kinds of tuples that the batch contains."""
@@ -102,6 +105,14 @@ class LinearHead(nn.Module):
 
     def prepare(self, features: Iterable[Sectors], generator: torch.Generator) -> None:
         """Look at the training features before the weights are fitted. A linear head has no need to."""
+
+    @torch.no_grad()
+    def add_weights(self, sector: Sector, weight: Tensor, input_scale: Tensor, output_scale: Tensor) -> None:
+        """Add to a sector's weights, and store them in units in which one learning rate suits all sectors."""
+        readout: Any = self.readouts[str(sector)]
+        readout.weight.copy_((readout.matrix() + weight) * input_scale[:, None] / output_scale)
+        readout.input_scale.copy_(input_scale[:, None])
+        readout.output_scale.copy_(output_scale)
 
     def penalty_basis(self, sector: Sector) -> Tensor | None:
         """Return B such that the weights B v have the penalty |v|², or None if that is the identity."""

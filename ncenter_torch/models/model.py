@@ -1,7 +1,6 @@
 """A model is features, a head and a target."""
 
-import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -13,19 +12,12 @@ from torch import nn
 
 from ncenter_torch.chemistry.checks import as_molecule
 from ncenter_torch.chemistry.theory import field_of
-from ncenter_torch.errors import InputError, about, require_choice, require_count
-from ncenter_torch.features.density import GaussianExpansion
-from ncenter_torch.features.field import FieldResponse
-from ncenter_torch.features.ncenter import NCenterFeatures
-from ncenter_torch.features.orders import by_order
-from ncenter_torch.heads.frames import FRAMES, make_frame
-from ncenter_torch.heads.kernel import KernelHead
-from ncenter_torch.heads.linear import LinearHead
+from ncenter_torch.errors import InputError, about
+from ncenter_torch.heads.network import NetworkHead
+from ncenter_torch.models.parts import build_parts
+from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.structures.batch import Batch
-from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, symbols
-from ncenter_torch.symmetry.harmonics import L_MAX
-
-HEADS: dict[str, type[LinearHead]] = {"linear": LinearHead, "kernel": KernelHead}
+from ncenter_torch.symmetry.blocks import Blocks, Elements, symbols
 
 FLOATS_PER_BATCH = 16_000_000
 """Structures are processed in batches whose features have about this many numbers."""
@@ -39,6 +31,7 @@ class Model(nn.Module):
         kinds: the atoms, pairs and triples that the training structures had.
         features, head: the settings of these two, as in a config.
         fields: the electric fields of the training structures.
+        basis: the orbitals of integral features.
     """
 
     target: str
@@ -50,6 +43,7 @@ class Model(nn.Module):
         features: Mapping[str, Any],
         head: Mapping[str, Any],
         fields: Iterable[Sequence[float]] = ((0.0, 0.0, 0.0),),
+        basis: Basis | None = None,
     ) -> None:
         super().__init__()
         self.layout, self.kinds = layout, sorted(kinds)
@@ -58,33 +52,30 @@ class Model(nn.Module):
         self.settings: dict[str, Any] = {
             "kinds": self.kinds, "features": dict(features), "head": dict(head), "fields": self.fields
         }  # fmt: skip
-        with about("model"):
-            options = dict(head)
-            name, frame = options.pop("name", "linear"), options.get("frame", "lab")
-            require_choice("name", name, HEADS)
-            require_choice("frame", frame, FRAMES)
-        with about("features"):
-            self.features = _build_features(features, layout.channels, frame, self.elements)
-        with about("model"):
-            _refuse_unknown(options, LinearHead, HEADS[name])
-            self.head = HEADS[name](self.features.channels, layout.channels, self.features.pair_cutoff, **options)
-        if not isinstance(self.features, FieldResponse) and len(self.fields) > 1:
+        self.features, self.head = build_parts(features, head, layout.channels, self.elements, basis)
+        self.sees_field = bool(features.get("field_order")) or features.get("name", "density") != "density"
+        if not self.sees_field and len(self.fields) > 1:
             raise InputError("the structures are in different fields, which takes features.field_order=1.")
-        if not isinstance(self.features, FieldResponse) and np.any(self.fields) and frame != "fixed":
+        if not self.sees_field and np.any(self.fields) and head.get("frame") != "fixed":
             raise InputError("the structures are in a field: set features.field_order=1 or model.frame=fixed.")
 
     def forward(self, batch: Batch) -> Blocks:
         self._require_known(batch.tuples)
         return self.head(self.features(batch), batch)
 
-    def batch(self, structures: Sequence[Atoms]) -> Batch:
-        """Return the batch that `forward` needs, in the model's dtype and on its device."""
-        like = next(self.head.parameters())
-        return self.cpu_batch(structures).to(like.device, like.dtype)
+    def geometry(self, structures: Sequence[Atoms]) -> Batch:
+        """Return a batch with the model's cutoffs, dtype and device."""
+        features, like = self.features, next(self.head.parameters())
+        batch = Batch.from_structures(structures, features.cutoff, features.pair_cutoff, features.n_centers)
+        return batch.to(like.device, like.dtype)
 
-    def cpu_batch(self, structures: Sequence[Atoms]) -> Batch:
-        features = self.features
-        return Batch.from_structures(structures, features.cutoff, features.pair_cutoff, features.n_centers)
+    def batch(self, structures: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> Batch:
+        """Return the batch that `forward` needs. Any integrals are computed, unless they are given."""
+        return self.geometry(structures)
+
+    def has_frozen_inputs(self) -> bool:
+        """Say whether gradient training changes nothing but a network's own weights."""
+        return isinstance(self.head, NetworkHead) and not any(p.requires_grad for p in self.features.parameters())
 
     def predict(self, structures: Any, names: Sequence[str] | None = None) -> Any:
         """Predict for an `ase.Atoms` or a PySCF `Mole`; a list of them gives a list.
@@ -93,13 +84,7 @@ class Model(nn.Module):
         """
         if isinstance(structures, Atoms) or hasattr(structures, "atom_coords"):
             return self.predict([structures], names or ["the structure"])[0]
-        molecules = self.check(structures, names)
-        values: list[np.ndarray] = []
-        with torch.no_grad():
-            for chunk in self.chunks(molecules):
-                batch = self.batch([molecules[index] for index in chunk])
-                values += [x.double().numpy(force=True) for x in self.layout.from_blocks(self(batch), batch)]
-        return self._results(molecules, values)
+        return self._predict(self.check(structures, names))
 
     def check(self, structures: Iterable[Any], names: Sequence[str] | None = None) -> list[Atoms]:
         """Refuse what this model cannot serve. Return copies of the structures as plain molecules."""
@@ -110,7 +95,7 @@ class Model(nn.Module):
                 self._require_known((int(element),) for element in set(atoms.numbers))
                 self._check(atoms)
                 if self._may_have_unknown_kinds(atoms):
-                    self._require_known(self.cpu_batch([atoms]).tuples)
+                    self._require_known(self.geometry([atoms]).tuples)
             molecules.append(atoms)
         return molecules
 
@@ -144,13 +129,19 @@ class Model(nn.Module):
 
     def _check(self, atoms: Atoms) -> None:
         field = field_of(atoms)
-        if isinstance(self.features, FieldResponse):
+        if self.sees_field:
             if field.any() and not np.any(self.fields):
                 raise InputError("it is in a field, but this model was trained without one.")
         elif not np.allclose(field, self.fields[0], rtol=0, atol=1e-10):
             raise InputError(f"its field is {field.tolist()}, but this model was trained in {self.fields[0]}.")
 
-    def _results(self, structures: list[Atoms], values: list[np.ndarray]) -> list[Any]:
+    @torch.no_grad()
+    def _predict(self, molecules: list[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
+        values: list[np.ndarray] = []
+        for chunk in self.chunks(molecules):
+            given = None if integrals is None else [integrals[index] for index in chunk]
+            batch = self.batch([molecules[index] for index in chunk], given)
+            values += [x.double().numpy(force=True) for x in self.layout.from_blocks(self(batch), batch)]
         return values
 
     def _may_have_unknown_kinds(self, atoms: Atoms) -> bool:
@@ -168,35 +159,3 @@ class Model(nn.Module):
                     f"it has {symbols(kind)} within {self.features.pair_cutoff} Å, which no structure had that "
                     "this model was trained on."
                 )
-
-
-def _build_features(
-    settings: Mapping[str, Any], outputs: Mapping[BlockKey, int], frame: str, elements: list[int]
-) -> Any:
-    options = dict(settings)
-    require_choice("name", options.pop("name", "density"), ["density"])
-    field_order = options.pop("field_order", 0)
-    _refuse_unknown(options, NCenterFeatures)
-    for part in ("density", "pair"):
-        _refuse_unknown(options.get(part) or {}, GaussianExpansion)
-    highest = by_order("lambda_max", options.get("lambda_max"), 1, least=0)[0]
-    l_max = (options.get("density") or {}).get("l_max", 4)
-    require_count("density.l_max", l_max, least=0)
-    keys = make_frame(frame, 0).useful_keys(outputs, min(l_max, L_MAX) if highest is None else highest)
-
-    def build(keys: list[BlockKey]) -> NCenterFeatures:
-        return NCenterFeatures(keys, elements=elements, **options)
-
-    return FieldResponse(keys, build, field_order) if field_order else build(keys)
-
-
-def _refuse_unknown(options: Mapping[str, Any], *constructors: Callable[..., Any]) -> None:
-    known = {
-        name
-        for constructor in constructors
-        for name, parameter in inspect.signature(constructor).parameters.items()
-        if parameter.default is not parameter.empty and name != "elements"
-    }
-    for name in options:
-        if name not in known:
-            raise InputError(f"there is no setting {name!r}; the settings are {', '.join(sorted(known))}.")

@@ -37,7 +37,7 @@ class PropertyModel(Model):
         require_choice("n_centers", n_centers, (1, 2, 3))
         require_count("lam", lam, least=0)
         require_choice("sigma", sigma, (1, -1))
-        served = [tuple(kind) for kind in kinds]
+        served = [tuple(kind) for kind in kinds if len(kind) <= n_centers]
         layout = PropertyBlocks(served, n_centers, Irrep(lam, sigma), exchange)
         if not layout.channels:
             raise InputError(f"no training structure has {n_centers} atoms within the pair cutoff.")

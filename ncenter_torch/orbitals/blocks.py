@@ -47,13 +47,13 @@ class MatrixBlocks(nn.Module):
         self.couplings = Constants({kind: coupling.matrix for kind, coupling in couplings.items()})
 
     def to_blocks(self, matrices: Sequence[Tensor], batch: Batch) -> Blocks:
-        """Take one dense matrix for each structure of the batch."""
+        """Take one dense matrix for each structure of the batch. Leading dimensions carry over to the blocks."""
         sizes, indices = self._locate(batch)
         for index, (matrix, size) in enumerate(zip(matrices, sizes, strict=True)):
-            if matrix.shape != (size, size):
+            if matrix.shape[-2:] != (size, size):
                 raise InputError(f"matrix {index} has shape {tuple(matrix.shape)}, not ({size}, {size}).")
-        flat = torch.cat([matrix.flatten() for matrix in matrices])
-        return self.couple({kind: flat[upper] for kind, (upper, _) in indices.items()})
+        flat = torch.cat([matrix.flatten(-2) for matrix in matrices], dim=-1)
+        return self.couple({kind: flat[..., upper] for kind, (upper, _) in indices.items()})
 
     def from_blocks(self, blocks: Blocks, batch: Batch) -> list[Tensor]:
         """Return one dense matrix for each structure of the batch."""
@@ -69,10 +69,10 @@ class MatrixBlocks(nn.Module):
         """Take a block-sparse matrix: for each kind of atom and pair, a tensor (sample, orbital, orbital)."""
         blocks = {}
         for kind, values in sparse.items():
-            coupled = values.flatten(1) @ self.couplings.get(kind, values) * math.sqrt(len(kind))
+            coupled = values.flatten(-2) @ self.couplings.get(kind, values) * math.sqrt(len(kind))
             widths = [key.irrep.dim * self.channels[key] for key in self.keys[kind]]
-            for key, part in zip(self.keys[kind], coupled.split(widths, dim=1), strict=True):
-                blocks[key] = part.unflatten(1, (key.irrep.dim, self.channels[key]))
+            for key, part in zip(self.keys[kind], coupled.split(widths, dim=-1), strict=True):
+                blocks[key] = part.unflatten(-1, (key.irrep.dim, self.channels[key]))
         return blocks
 
     def uncouple(self, blocks: Blocks) -> dict[Elements, Tensor]:
@@ -153,7 +153,7 @@ def block_errors(difference: Sequence[Tensor], structures: Sequence[Atoms], basi
     reach = max(float(np.linalg.norm(np.ptp(atoms.positions, axis=0))) for atoms in structures) + 1
     batch = Batch.from_structures(structures, cutoff=1.0, pair_cutoff=reach).to(difference[0].device)
     layout = MatrixBlocks(basis, batch.tuples)
-    errors = {}
+    errors: dict[str, Tensor] = {}
     for key, values in layout.to_blocks(difference, batch).items():
         owners = batch.structure[batch.tuples[key.elements].atoms[:, 0]]
         squares = values.new_zeros(len(batch), values.shape[-1]).index_add(0, owners, values.square().sum(dim=1))

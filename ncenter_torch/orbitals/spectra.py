@@ -1,5 +1,7 @@
 """Orthogonalisation, energy levels and density matrices. All functions take leading batch dimensions."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -41,3 +43,28 @@ def closed_shell_density(fock: Tensor, overlap: Tensor, n_occupied: int) -> Tens
     """Return the density matrix with two electrons in each of the lowest `n_occupied` orbitals."""
     occupied = solve(fock, overlap)[1][..., :n_occupied]
     return 2 * occupied @ occupied.mT
+
+
+def occupied_projector(matrix: Tensor, n_occupied: int) -> Tensor:
+    """Return the projector on the lowest levels of an orthogonal Hamiltonian: half its density matrix.
+
+    The gradient divides by occupied-empty gaps only, so it is finite wherever levels are degenerate.
+    """
+    return _OccupiedProjector.apply(matrix, n_occupied)
+
+
+class _OccupiedProjector(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, n_occupied: int) -> Tensor:
+        levels, orbitals = torch.linalg.eigh(matrix)
+        occupied, empty = orbitals[..., :n_occupied], orbitals[..., n_occupied:]
+        ctx.save_for_backward(occupied, empty, levels[..., n_occupied:, None] - levels[..., None, :n_occupied])
+        return occupied @ occupied.mT
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        occupied, empty, gaps = ctx.saved_tensors
+        mixing = empty.mT @ (gradient + gradient.mT) @ occupied / gaps.clamp(min=1e-6)
+        half = empty @ mixing @ occupied.mT
+        return -(half + half.mT) / 2, None

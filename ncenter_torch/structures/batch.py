@@ -45,6 +45,7 @@ class Batch:
     cutoff: float
     pair_cutoff: float
     n_centers: int
+    matrices: list[Tensor] | None = None  # for integral features: (matrix, orbital, orbital) of each structure
 
     @classmethod
     def from_structures(
@@ -115,6 +116,8 @@ class Batch:
         def move(value: Any) -> Any:
             if isinstance(value, Tensor):
                 return value.to(device=device, dtype=dtype if value.is_floating_point() else None)
+            if isinstance(value, list):
+                return list(map(move, value))
             if isinstance(value, Tuples):
                 return Tuples(*map(move, value))
             return {key: move(item) for key, item in value.items()} if isinstance(value, dict) else value

@@ -1,9 +1,10 @@
-"""From examples to fitted models: the features' contractions, then the head."""
+"""From examples to fitted models: the features' contractions, the closed form, then gradients."""
 
 import copy
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,66 +13,120 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.theory import field_of
 from ncenter_torch.errors import InputError, require_count
+from ncenter_torch.heads.network import NetworkHead
 from ncenter_torch.models.model import Model
+from ncenter_torch.models.transfer import transfer
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import Elements, symbols
 from ncenter_torch.training import closed_form
+from ncenter_torch.training.checkpoints import Checkpoints
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.memory import refuse_oversized
-from ncenter_torch.training.ridge import Solution
 from ncenter_torch.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
-CONTRACTION_ATOMS = 6000
-"""The contractions are fitted to evenly spaced structures with about this many atoms of each element."""
+Counts = Counter[Elements]
+
+SAMPLES = {1: 2000, 2: 700, 3: 250}
+"""Contractions and whitening are fitted to about this many atoms, pairs or triples of each kind."""
+
+GUESS_ERROR = 3e-3
+"""Hartree: how far the blocks of a model that starts from the relaxed guess may have to move."""
 
 
 def fit_models(
     build: Callable[[list[Elements]], Model],
-    reach: tuple[float, int],
+    prepare: Callable[[Model], Examples],
     structures: Sequence[Atoms],
-    values: Callable[[Model], Sequence[np.ndarray]],
     sizes: Sequence[int],
     trainer: TrainerSettings,
     seed: int,
     output_dir: str | Path | None,
+    init: Model | None = None,
 ) -> Iterator[tuple[int, Model]]:
     """Yield a model of the first n structures for each n in the rising `sizes`.
 
     Args:
         build: returns a new model for these kinds of atoms, pairs and triples.
-        reach: the model's pair cutoff and number of centers.
-        values: returns what the model's head should give for each structure.
+        prepare: returns the examples for that model.
+        init: a model to start from.
     """
-    n_fit = [size - trainer.n_validation(size) for size in sizes]
-    found = [count_tuples(atoms, *reach) for atoms in structures]
-    counts, largest = Counter[Elements](), Counter[Elements]()
-    for own in found[: n_fit[-1]]:
-        counts.update(own)
-        largest |= own
-    _require_all_kinds_early(found, n_fit[0])
     with torch.device("meta"):
-        refuse_oversized(build(sorted(counts)), counts, largest, trainer.name != "gradient")
+        z = int(structures[0].numbers[0])
+        reach = (init or build([(z,), (z, z), (z, z, z)])).features
+    found = [count_tuples(atoms, reach.pair_cutoff, reach.n_centers) for atoms in structures]
+    known = init.kinds if init else []
+    _require_all_kinds_early(found, sizes[0], known)
+    model = _new_model(build, found, known, trainer, seed)
+    if init:
+        transfer(init, model)
+    examples, held_out = prepare(model), _held_out(found, trainer)
+    parts = [[index for index in range(size) if index not in held_out] for size in sizes]
 
-    model = build(sorted(counts))
-    examples = Examples(model, structures, values(model))
-    log.info("Fitting the features' contractions.")
-    model.features.fit([examples.batch(chunk) for chunk in examples.chunks(_spread(found[: n_fit[-1]]))])
-    log.info("Fitting %d sectors with up to %d inputs.", len(model.head.n_outputs), _widest(model))
-    if trainer.name == "gradient":
-        fits = [_zero_weights(examples, n, seed) for n in n_fit]
+    checkpoints = None
+    if output_dir is not None and trainer.uses_gradients and len(sizes) == 1:
+        checkpoints = Checkpoints(output_dir, examples, trainer, seed)
+    if checkpoints and checkpoints.resumable():
+        log.info("Going on from %s.", checkpoints.last)
+        checkpoints.restore(model)
+        starts: Iterator[Examples] = iter([examples])
     else:
-        fits = closed_form.fit_closed_form(examples, n_fit, counts, seed)
+        starts = _starting_points(examples, parts, found, known, trainer, seed)
 
-    for size, n, weights in zip(sizes, n_fit, fits, strict=True):
-        own_examples = examples if size == sizes[-1] else Examples(copy.deepcopy(model), structures, examples.values)
-        closed_form.assign(own_examples, weights)
-        if trainer.name != "closed_form":
+    for size, part, own in zip(sizes, parts, starts, strict=True):
+        if trainer.uses_gradients:
             from ncenter_torch.training.gradient import fit_gradient  # loads Lightning
 
-            fit_gradient(own_examples, n, size, trainer, seed, output_dir)
-        yield size, own_examples.model.eval()
+            validation = [index for index in range(size) if index in held_out]
+            fit_gradient(own, part, validation or part, trainer, seed, output_dir, checkpoints)
+        yield size, own.model.eval()
+
+
+def _new_model(
+    build: Callable[[list[Elements]], Model],
+    found: list[Counts],
+    known: list[Elements],
+    trainer: TrainerSettings,
+    seed: int,
+) -> Model:
+    counts, largest = Counts(), Counts()
+    for own in found:
+        counts.update(own)
+        largest |= own
+    kinds = sorted({*counts, *known})
+    with torch.device("meta"):
+        refuse_oversized(build(kinds), counts, largest, trainer.name != "gradient")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return build(kinds)
+
+
+def _starting_points(
+    examples: Examples,
+    parts: list[list[int]],
+    found: list[Counts],
+    known: list[Elements],
+    trainer: TrainerSettings,
+    seed: int,
+) -> Iterator[Examples]:
+    """Yield the examples with a model of each part, fitted as far as that goes without gradients."""
+    model, chunks = examples.model, list(examples.chunks(_spread(found, parts[-1])))
+    model.features.fit([examples.geometry(chunk) for chunk in chunks], known)
+    counts = sum((found[index] for index in parts[-1]), Counts())
+    if trainer.name == "gradient":
+        fits = closed_form.intercepts(examples, parts, [kind for kind in counts if kind not in known], seed)
+    else:
+        widest = max(map(model.head.width, model.head.n_outputs))
+        log.info("Fitting %d sectors with up to %d inputs.", len(model.head.n_outputs), widest)
+        fits = closed_form.fit_closed_form(examples, parts, counts, known, seed)
+
+    for weights in fits:
+        own = examples if weights is fits[-1] else replace(examples, model=copy.deepcopy(model))
+        closed_form.add_to(own.model, weights, 1e-12 if trainer.loss.blocks else GUESS_ERROR)
+        if isinstance(own.model.head, NetworkHead):
+            own.model.head.calibrate(((model.features(batch), batch) for batch in map(own.batch, chunks)), known)
+        yield own
 
 
 def rising_sizes(sizes: Sequence[int], available: int) -> list[int]:
@@ -90,57 +145,36 @@ def distinct_fields(structures: Sequence[Atoms]) -> list[list[float]]:
     return fields if len(fields) == 1 else [fields[0], fields[-1]]
 
 
-def count_tuples(atoms: Atoms, cutoff: float, n_centers: int) -> Counter[Elements]:
+def count_tuples(atoms: Atoms, cutoff: float, n_centers: int) -> Counts:
     batch = Batch.from_structures([atoms], cutoff, n_centers=n_centers)
     return Counter({kind: len(tuples.atoms) for kind, tuples in batch.tuples.items()})
 
 
-def _require_all_kinds_early(found: list[Counter[Elements]], n_first: int) -> None:
-    """Refuse a smallest fit that would have no data for a kind which later or held-out structures have."""
-    missing = set().union(*found).difference(*found[:n_first])
-    if missing:
+def _held_out(found: list[Counts], trainer: TrainerSettings) -> set[int]:
+    """Return evenly spaced structures for validation, but none that is the first to have some kind."""
+    period, held_out, seen = max(2, round(1 / trainer.validation_fraction)), set(), set[Elements]()
+    for index, kinds in enumerate(found if trainer.uses_gradients else ()):
+        if index % period == 1 and seen >= kinds.keys():
+            held_out.add(index)
+        seen.update(kinds)
+    return held_out
+
+
+def _require_all_kinds_early(found: list[Counts], n_first: int, known: list[Elements]) -> None:
+    """Refuse a learning curve whose first model would have no data for something that the others serve."""
+    if missing := set().union(*found).difference(known, *found[:n_first]):
         names = ", ".join(map(symbols, sorted(missing)))
         raise InputError(
             f"the first {n_first} training structures have no {names}, but later ones do. "
-            "Use data.split=random, a larger first size, or a smaller trainer.validation_fraction."
+            "Use data.split=random, or a larger first size."
         )
 
 
-def _spread(found: list[Counter[Elements]]) -> list[int]:
+def _spread(found: list[Counts], indices: list[int]) -> list[int]:
     """Return a seeded choice of structures, which passes over those whose kinds are all well covered."""
-    seen, chosen = Counter[Elements](), []
-    for index in np.random.default_rng(0).permutation(len(found)).tolist():
-        if any(seen[kind] < CONTRACTION_ATOMS / 3 ** len(kind) for kind in found[index]):
+    seen, chosen = Counts(), []
+    for index in np.random.default_rng(0).permutation(indices).tolist():
+        if any(seen[kind] < SAMPLES[len(kind)] for kind in found[index]):
             seen.update(found[index])
             chosen.append(index)
     return sorted(chosen)
-
-
-def _widest(model: Model) -> int:
-    return max(map(model.head.width, model.head.n_outputs))
-
-
-@torch.no_grad()
-def _zero_weights(examples: Examples, size: int, seed: int) -> closed_form.Weights:
-    """Return the start of gradient training: the intercepts, and the scales of inputs and outputs."""
-    model = examples.model
-    model.head.prepare(closed_form.features_by_sector(examples, size, model.kinds), torch.Generator().manual_seed(seed))
-    sums: dict = {}
-    for chunk in examples.chunks(range(size)):
-        for sector, (x, y) in closed_form.design_and_targets(examples, chunk, model.kinds).items():
-            parts = (
-                len(x),
-                x.square().sum(dim=0),
-                y.square().sum(dim=0),
-                (x[:, :1] * y).sum(dim=0) if sector.invariant else 0,
-            )
-            sums[sector] = [total + part for total, part in zip(sums.get(sector, [0] * 4), parts, strict=True)]
-    weights = {}
-    for sector, (count, xx, yy, xy) in sums.items():
-        weight = xx.new_zeros(len(xx), len(yy))
-        if sector.invariant:
-            weight[0] = xy / (xx[0] + 1e-30)
-            yy = yy - weight[0] * xy
-        input_rms = ((xx + 1e-4 * xx.mean() + 1e-12) / count).sqrt()
-        weights[sector] = Solution(weight, input_rms, (yy.clamp(min=0) / count).sqrt())
-    return weights

@@ -1,84 +1,122 @@
 """Training by gradient descent, with Lightning."""
 
 import logging
-from collections.abc import Sequence
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch import loggers
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from ncenter_torch.errors import InputError
 from ncenter_torch.models.model import Model
-from ncenter_torch.structures.batch import Batch
-from ncenter_torch.symmetry.blocks import Blocks
+from ncenter_torch.training.checkpoints import Checkpoints
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.settings import TrainerSettings
+from ncenter_torch.training.soap import Soap
+from ncenter_torch.training.steps import Step, Steps
 
 log = logging.getLogger(__name__)
 
+WARM_UP_STEPS = 50
+LOSS_SCALE = 1000.0
+"""Losses are logged and differentiated in thousandths of their unit, such as mHa."""
 
-class BlockRegression(lightning.LightningModule):
-    """Minimise the error of all blocks with Adam, and remember the weights that validate best."""
 
-    def __init__(self, model: Model, learning_rate: float) -> None:
+class Regression(lightning.LightningModule):
+    """Minimises the loss, and remembers the weights that validate best. The starting weights compete too.
+
+    The learning rate falls linearly to zero at the last epoch or at the end of the time budget.
+    """
+
+    def __init__(self, model: Model, settings: TrainerSettings, checkpoints: Checkpoints | None = None) -> None:
         super().__init__()
-        self.model, self.learning_rate = model, learning_rate
-        self.best_error, self.best_state = float("inf"), _copy_of_weights(model)
-        self.squares: list[Tensor] = []
+        self.model, self.settings, self.checkpoints = model, settings, checkpoints
+        self.best_loss, self.best_weights = float("inf"), self._weights()
+        self.seconds, self.clock = 0.0, perf_counter()
+        self.losses: dict[str, list[Tensor]] = {"train": [], "validation": []}
 
-    def squared_error(self, batch: Batch, targets: Blocks) -> Tensor:
-        predicted = self.model(batch)
-        return torch.stack([(predicted[key] - values).square().sum() for key, values in targets.items()]).sum()
+    def loss(self, step: Step) -> Tensor:
+        model, head, loss = self.model, self.model.head, self.settings.loss
+        encoded = step.encoded or head.encode(model.features(step.batch), step.batch, step.rotations)
+        sectors = head.decode(encoded)
+        total = loss.of_blocks(sectors, step.targets, step.n_rows)
+        if loss.spectral:
+            matrices = model.layout.from_blocks(head.frame.merge(sectors, head.outputs, step.rotations), step.batch)
+            total = total + loss.of_spectra(matrices, step.spectra)
+        return LOSS_SCALE * total
 
-    def training_step(self, examples: tuple[Batch, Blocks], index: int) -> Tensor:
-        loss = (self.squared_error(*examples) / len(examples[0].numbers) + 1e-30).sqrt()
-        self.log("train_rmse", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(examples[0]))
+    def training_step(self, step: Step, index: int) -> Tensor:
+        loss = self.loss(step)
+        self.losses["train"].append(loss.detach())
         return loss
 
-    def validation_step(self, examples: tuple[Batch, Blocks], index: int) -> None:
-        squares = self.squared_error(*examples)
-        self.squares.append(torch.stack([squares, squares.new_tensor(len(examples[0].numbers))]))
+    def validation_step(self, step: Step, index: int) -> None:
+        self.losses["validation"].append(self.loss(step))
+
+    def on_train_batch_start(self, step: Step, index: int) -> None:
+        self.seconds += (now := perf_counter()) - self.clock
+        self.clock, budget = now, self.settings.max_minutes
+        done = self.global_step / (self.settings.epochs * self.trainer.num_training_batches)
+        done = max(done, self.seconds / (60 * budget)) if budget else done
+        factor = min(1, (self.global_step + 1) / WARM_UP_STEPS) * max(1 - done, 0)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = factor * self.settings.learning_rate
+        self.trainer.should_stop = done >= 1
 
     def on_validation_epoch_end(self) -> None:
-        squares, n_atoms = torch.stack(self.squares).sum(dim=0).tolist()
-        self.squares.clear()
-        error = (squares / n_atoms) ** 0.5
-        self.log("validation_rmse", error, prog_bar=True)
-        if error < self.best_error:
-            self.best_error, self.best_state = error, _copy_of_weights(self.model)
+        means = {f"{name}_loss": float(torch.stack(parts).mean()) for name, parts in self.losses.items() if parts}
+        self.losses = {name: [] for name in self.losses}
+        self.log_dict(means)
+        epoch = "Start" if self.trainer.sanity_checking else f"Epoch {self.current_epoch + 1}"
+        log.info("%s, %.1f min: %s", epoch, self.seconds / 60, ", ".join(f"{k} {v:.4g}" for k, v in means.items()))
+        if not torch.tensor(list(means.values())).isfinite().all():
+            log.warning("training has diverged, so the best earlier weights are kept. Lower trainer.learning_rate.")
+            self.trainer.should_stop = True
+        elif means["validation_loss"] < self.best_loss:
+            self.best_loss, self.best_weights = means["validation_loss"], self._weights()
+            if self.checkpoints:
+                self.checkpoints.save_best(self.model)
+
+    def on_train_epoch_end(self) -> None:
+        if self.checkpoints:
+            self.checkpoints.save_last(self.trainer)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["progress"] = self.best_loss, self.best_weights, self.seconds
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best_loss, self.best_weights, self.seconds = checkpoint["progress"]
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam([p for p in self.parameters() if p.requires_grad], self.learning_rate, eps=1e-15)
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        groups: dict[bool, list[Tensor]] = {True: [], False: []}
+        for name, parameter in self.model.named_parameters():
+            if parameter.requires_grad:
+                groups[".layers." in name and parameter.ndim == 2].append(parameter)
+        return Soap(
+            [{"params": p, "precondition": flag} for flag, p in groups.items() if p], self.settings.learning_rate
+        )
 
-    def transfer_batch_to_device(self, examples: Any, device: torch.device, dataloader_idx: int) -> Any:
-        batch, targets = examples
-        return batch.to(device), {key: values.to(device) for key, values in targets.items()}
+    def transfer_batch_to_device(self, step: Step, device: torch.device, dataloader_idx: int) -> Step:
+        return step if step.batch.positions.device == device else step.to(device)
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: p.detach().clone() for name, p in self.model.named_parameters() if p.requires_grad}
 
 
 def fit_gradient(
-    examples: Examples, n_fit: int, size: int, settings: TrainerSettings, seed: int, output_dir: str | Path | None
+    examples: Examples,
+    fitted: list[int],
+    held_out: list[int],
+    settings: TrainerSettings,
+    seed: int,
+    output_dir: str | Path | None,
+    checkpoints: Checkpoints | None,
 ) -> None:
-    """Train on the first `n_fit` examples, and keep what does best on the others of the first `size`.
-
-    The starting weights compete too, so fine-tuning never makes the validation error worse.
-    """
-
-    def collate(indices: Sequence[int]) -> tuple[Batch, Blocks]:
-        batch = examples.model.cpu_batch([examples.structures[index] for index in indices])
-        return batch, examples.targets(indices, batch)
-
-    def loader(indices: Any, shuffle: bool) -> DataLoader:
-        generator = torch.Generator().manual_seed(seed)
-        return DataLoader(indices, settings.batch_size, shuffle, collate_fn=collate, generator=generator)
-
-    module = BlockRegression(examples.model.train(), settings.learning_rate)
+    """Train on some examples, and keep the weights that do best on others."""
+    model = examples.model.train()
     trainer = lightning.Trainer(
         accelerator=_accelerator(settings.accelerator),
         devices=1,
@@ -88,14 +126,20 @@ def fit_gradient(
         log_every_n_steps=1,
         enable_checkpointing=False,
         enable_model_summary=False,
+        enable_progress_bar=False,
     )
-    trainer.fit(module, loader(range(n_fit), shuffle=True), loader(range(n_fit, size), shuffle=False))
-    examples.model.load_state_dict(module.best_state)
-    log.info("Best validation error: %.3g, root mean square per atom.", module.best_error)
-
-
-def _copy_of_weights(model: Model) -> dict[str, Tensor]:
-    return {name: tensor.detach().clone() for name, tensor in model.state_dict().items()}
+    training = Steps(examples, fitted, settings.batch_size, seed, lambda: trainer.current_epoch)
+    validation = Steps(examples, held_out, settings.batch_size, seed)
+    network: Any = model.head.network if model.has_frozen_inputs() else torch.nn.Identity()
+    network.float()
+    module = Regression(model, settings, checkpoints)
+    trainer.fit(
+        module, training, validation, ckpt_path=checkpoints.resumable() if checkpoints else None, weights_only=True
+    )
+    model.load_state_dict(module.best_weights, strict=False)
+    network.double()
+    if checkpoints:
+        checkpoints.finish()
 
 
 def _accelerator(name: str) -> str:

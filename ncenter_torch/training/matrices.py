@@ -6,37 +6,27 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import torch
 
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import charge_of
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.matrix import MatrixModel
-from ncenter_torch.symmetry.blocks import Elements
+from ncenter_torch.orbitals.basis import Basis
+from ncenter_torch.orbitals.spectra import occupied_projector, overlap_power, transform
+from ncenter_torch.symmetry.blocks import Elements, symbols
+from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
+from ncenter_torch.training.losses import Loss, Spectrum
 from ncenter_torch.training.progress import track
 from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
 
 log = logging.getLogger(__name__)
 
 
-def train(
-    dataset: Sequence[ElectronicStructure],
-    *,
-    features: Settings = None,
-    model: Settings = None,
-    target: Settings = None,
-    trainer: Settings = None,
-    seed: int = 0,
-    output_dir: str | Path | None = None,
-) -> MatrixModel:
-    """Return a model fitted to all entries of a dataset, or of any list of `ElectronicStructure`s.
-
-    `features`, `model`, `target` and `trainer` hold the keys of the config groups of these names.
-    `output_dir` receives the logs of gradient training.
-    """
-    groups: dict[str, Any] = {"features": features, "model": model, "target": target, "trainer": trainer}
-    return next(learning_curve(dataset, [len(dataset)], **groups, seed=seed, output_dir=output_dir))[1]
+def train(dataset: Sequence[ElectronicStructure], **settings: Any) -> MatrixModel:
+    """Return a model fitted to a dataset, or to any list of `ElectronicStructure`s. See `learning_curve`."""
+    return next(learning_curve(dataset, [len(dataset)], **settings))[1]
 
 
 def learning_curve(
@@ -47,46 +37,94 @@ def learning_curve(
     model: Settings = None,
     target: Settings = None,
     trainer: Settings = None,
+    init: MatrixModel | None = None,
     seed: int = 0,
     output_dir: str | Path | None = None,
 ) -> Iterator[tuple[int, Any]]:
-    """Yield (n, a model of the first n entries) for rising n. The other arguments are those of `train`.
+    """Yield (n, a model of the first n entries) for rising n.
 
     The sizes share their sums. They also share the contractions and a kernel's active points, which are
     chosen from the geometries, but not the matrices, of the largest set.
+
+    Args:
+        features, model, target, trainer: the keys of the config groups of these names.
+        init: a model to fine-tune. It is left unchanged, and brings its own features, head and target.
+        output_dir: receives the logs and checkpoints of gradient training.
     """
+    if init is not None:
+        if features or model or target:
+            raise InputError("a model that is fine-tuned keeps its features, head and target, so leave those out.")
+        features, model, target = (init.recipe[group] for group in ("features", "model", "target"))
     trial = check_settings(features=features, model=model, target=target, trainer=trainer)
     if trial.target == "property":
         raise InputError("a dataset holds matrices; for target=property use train_property.")
-    sizes = rising_sizes(sizes, len(dataset))
-    name = getattr(dataset, "name", "structure {}".format)
+    settings, sizes = TrainerSettings.from_config(trainer, model), rising_sizes(sizes, len(dataset))
     structures = dataset.structures() if hasattr(dataset, "structures") else [entry.atoms for entry in dataset]
-    structures, first = structures[: sizes[-1]], dataset[0]
+    structures, theory = structures[: sizes[-1]], dataset[0].theory
+    bases = [dataset.basis] if hasattr(dataset, "basis") else [entry.basis for entry in dataset]
+    if init and _plain(init.theory.basis) != _plain(theory.basis):
+        raise InputError(f"the data are in the basis {theory.basis}, but the model is in {init.theory.basis}.")
+    arguments: dict[str, Any] = {
+        "basis": _joined([*bases, init.basis] if init else bases).to_json(),
+        "theory": asdict(theory),
+        "target": trial.target,
+        "baseline": trial.baseline,
+        "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
+        "fields": distinct_fields(structures),
+        "features": features or {},
+        "head": model or {},
+    }
 
     def build(kinds: list[Elements]) -> MatrixModel:
-        return MatrixModel(
-            kinds,
-            first.basis.to_json(),
-            asdict(first.theory),
-            trial.target,
-            trial.baseline,
-            charges=sorted(set(map(charge_of, structures))),
-            fields=distinct_fields(structures),
-            features=features or {},
-            head=model or {},
-        )
+        return MatrixModel([kind for kind in kinds if len(kind) <= 2], **arguments)
 
-    def values(fitted: Any) -> list[np.ndarray]:
-        log.info("Preparing %d %s matrices.", len(structures), trial.target)
-        baselines, matrices = fitted.baselines(structures), []
-        for index in track(range(len(structures)), "Preparing targets"):
-            baseline = next(baselines)
-            with about(name(index)):
-                entry = dataset[index]
-                if entry.theory != first.theory:
-                    raise InputError(f"its level of theory is {entry.theory}, but the first one's is {first.theory}.")
-                matrices.append(entry.to(trial.target).matrix - baseline)
-        return matrices
+    def prepare(new: Any) -> Examples:
+        return _examples(new, dataset, structures, settings.loss)
 
-    reach, settings = (trial.features.pair_cutoff, 2), TrainerSettings.from_config(trainer or {})
-    yield from fit_models(build, reach, structures, values, sizes, settings, seed, output_dir)
+    yield from fit_models(build, prepare, structures, sizes, settings, seed, output_dir, init)
+
+
+def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], structures: list, loss: Loss) -> Examples:
+    """Without a loss on the blocks, the reference matrices go unused: the fit starts from the relaxed guess."""
+    integrals, name = model.integrals(structures), getattr(dataset, "name", "structure {}".format)
+    log.info("Preparing %d %s matrices.", len(structures), model.target)
+    baselines, guesses = model.estimates(structures, model.baseline), model.estimates(structures, "relaxed_guess")
+    values, spectra = [], []
+    for index in track(range(len(structures)), "Preparing targets"):
+        entry = dataset[index]
+        with about(name(index)):
+            if entry.theory != model.theory:
+                raise InputError(f"its level of theory is {entry.theory}, but the first one's is {model.theory}.")
+            reference, baseline = entry.to(model.target), next(baselines)
+            values.append((reference.matrix if loss.blocks else next(guesses)) - baseline)
+            if loss.spectral:
+                spectra.append(_spectrum(reference, baseline if model.baseline else None, bool(loss.dipole)))
+    return Examples(model, structures, values, integrals, spectra or None)
+
+
+def _spectrum(reference: ElectronicStructure, baseline: Any, with_dipole: bool) -> Spectrum:
+    orthogonal = reference.target in ("lowdin", "saph")
+    root = overlap_power(torch.tensor(reference.overlap), -0.5) if with_dipole or not orthogonal else None
+    position = dipole = None
+    if with_dipole and root is not None:
+        from ncenter_torch.chemistry.molecule import to_mole  # loads PySCF
+
+        position = transform(torch.tensor(to_mole(reference.atoms, reference.theory).intor("int1e_r")), root)
+        projector = occupied_projector(torch.tensor(reference.to("lowdin").matrix), reference.n_occupied)
+        dipole = -2 * (projector * position).sum(dim=(1, 2))
+    baseline, levels = None if baseline is None else torch.tensor(baseline), torch.tensor(reference.orbital_energies)
+    return Spectrum(baseline, None if orthogonal else root, levels, reference.n_occupied, position, dipole)
+
+
+def _joined(bases: list[Basis]) -> Basis:
+    elements: dict[int, tuple[tuple[int, ...], int]] = {}
+    for basis in bases:
+        for z, shells in basis.shells.items():
+            own = shells, basis.core_electrons.get(z, 0)
+            if elements.setdefault(z, own) != own:
+                raise InputError(f"{symbols((z,))} does not have the same shells and ECP throughout.")
+    return Basis({z: own[0] for z, own in elements.items()}, {z: own[1] for z, own in elements.items() if own[1]})
+
+
+def _plain(name: str) -> str:
+    return "".join(letter for letter in name.lower() if letter not in "-_ ")

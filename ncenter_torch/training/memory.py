@@ -32,7 +32,7 @@ def plan_passes(model: Model, counts: Mapping[Elements, int]) -> list[list[Eleme
     """Share out the kinds among as few passes as `PASS_BYTES` allows."""
     sizes = held_bytes(model, counts)
     passes: list[list[Elements]] = []
-    for kind, size in sizes.most_common():
+    for kind, size in (item for item in sizes.most_common() if item[0] in counts):
         with_room = (kinds for kinds in passes if size + sum(sizes[k] for k in kinds) <= PASS_BYTES)
         if (kinds := next(with_room, None)) is None:
             passes.append([kind])

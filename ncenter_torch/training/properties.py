@@ -9,8 +9,10 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.checks import as_molecule, check_positions
 from ncenter_torch.errors import InputError, about
+from ncenter_torch.models.model import Model
 from ncenter_torch.models.properties import PropertyModel
 from ncenter_torch.symmetry.blocks import Elements
+from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
 from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
 
@@ -58,9 +60,11 @@ def property_curve(
     def build(kinds: list[Elements]) -> PropertyModel:
         return PropertyModel(kinds, **symmetry, **groups, fields=distinct_fields(molecules))
 
-    reach = trial.features.pair_cutoff, trial.layout.n_centers
-    settings = TrainerSettings.from_config(trainer or {})
-    yield from fit_models(build, reach, molecules, lambda _: arrays, sizes, settings, seed, output_dir)
+    def prepare(new: Model) -> Examples:
+        return Examples(new, molecules, arrays)
+
+    settings = TrainerSettings.from_config(trainer, model)
+    yield from fit_models(build, prepare, molecules, sizes, settings, seed, output_dir)
 
 
 def property_errors(pairs: Sequence[tuple[np.ndarray, np.ndarray]], n_centers: int) -> dict[str, float]:

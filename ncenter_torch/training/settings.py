@@ -1,17 +1,19 @@
 """Checking the settings of a fit before there are any data."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from importlib.util import find_spec
 from typing import Any
 
 import torch
 
+from ncenter_torch.chemistry.electronic_structure import HAMILTONIANS, SAPH_TARGETS
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError, about, require_choice, require_count, require_positive
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.properties import PropertyModel
 from ncenter_torch.orbitals.basis import Basis
+from ncenter_torch.training.losses import Loss
 
 Settings = Mapping[str, Any] | None
 
@@ -20,9 +22,13 @@ def check_settings(
     *, features: Settings = None, model: Settings = None, target: Settings = None, trainer: Settings = None
 ) -> Any:
     """Refuse bad settings, by building a model of hydrogen that has no storage. Return that model."""
-    TrainerSettings.from_config(trainer or {})
+    loss = TrainerSettings.from_config(trainer, model).loss
     options = dict(target or {})
     name = options.pop("name", "lowdin")
+    if loss.spectral and name not in HAMILTONIANS:
+        raise InputError(f"losses on levels, the gap or the dipole need a Hamiltonian, but target is {name}.")
+    if loss.dipole and name in SAPH_TARGETS:
+        raise InputError("a SAPH does not determine the dipole; that loss takes target=lowdin or fock.")
     known = ("n_centers", "lam", "sigma", "exchange") if name == "property" else ("baseline",)
     for key in options:
         require_choice("a setting of target", key, ("name", *known))
@@ -39,9 +45,11 @@ class TrainerSettings:
     """`closed_form`, `gradient` from zero weights, or `finetune`: the closed form and then gradients."""
 
     epochs: int = 50
-    batch_size: int = 16
+    max_minutes: float | None = None
+    batch_size: int = 8
     learning_rate: float = 1e-2
-    validation_fraction: float = 0.1
+    loss: Loss = field(default_factory=Loss)
+    validation_fraction: float = 0.05
     accelerator: str = "auto"
     logger: str | None = "csv"
 
@@ -53,22 +61,31 @@ class TrainerSettings:
         require_count("batch_size", self.batch_size)
         require_positive("learning_rate", self.learning_rate)
         require_positive("validation_fraction", self.validation_fraction)
-        if self.validation_fraction >= 1:
-            raise InputError(f"validation_fraction is {self.validation_fraction}, but must be below 1.")
+        if self.validation_fraction > 0.5:
+            raise InputError(f"validation_fraction is {self.validation_fraction}, but must be at most 0.5.")
+        if self.max_minutes is not None:
+            require_positive("max_minutes", self.max_minutes)
+        if self.loss.spectral and not self.uses_gradients:
+            raise InputError("the closed form fits the blocks alone. For other losses, use trainer=finetune.")
         if self.logger in ("tensorboard", "wandb") and find_spec(self.logger) is None:
             raise InputError(f"logger={self.logger} needs that package: pip install {self.logger}")
 
     @classmethod
-    def from_config(cls, settings: Mapping[str, Any]) -> "TrainerSettings":
+    def from_config(cls, trainer: Settings, model: Settings) -> "TrainerSettings":
+        """Fill in what the `trainer` group leaves to the head: the name `auto`, and a null learning rate."""
+        options, network = dict(trainer or {}), (model or {}).get("name") == "network"
         with about("trainer"):
-            for name in settings:
-                require_choice("a setting's name", name, [field.name for field in fields(cls)])
-            return cls(**settings)
+            loss = dict(options.pop("loss", None) or {})
+            for given, known in ((options, cls), (loss, Loss)):
+                for name in given:
+                    require_choice("a setting's name", name, [each.name for each in fields(known)])
+            options["loss"] = Loss(**loss)
+            if options.get("name", "auto") == "auto":
+                options["name"] = "finetune" if network or options["loss"].spectral else "closed_form"
+            if options.get("learning_rate") is None:
+                options["learning_rate"] = 3e-3 if network or options["name"] == "finetune" else 2e-2
+            return cls(**options)
 
-    def n_validation(self, n_examples: int) -> int:
-        """Return how many of the training structures are held out."""
-        if self.name == "closed_form":
-            return 0
-        if n_examples < 2:
-            raise InputError("gradient training needs at least 2 structures, one of them for validation.")
-        return min(max(round(self.validation_fraction * n_examples), 1), n_examples - 1)
+    @property
+    def uses_gradients(self) -> bool:
+        return self.name != "closed_form"

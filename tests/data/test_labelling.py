@@ -16,7 +16,7 @@ from ncenter_torch.chemistry.guess import guess_fock
 from ncenter_torch.data import label, labelling, read_structures
 from ncenter_torch.data.cache import cached_map
 from ncenter_torch.data.calculations import GUESS, LABEL
-from ncenter_torch.data.guesses import guess_focks
+from ncenter_torch.data.integrals import cached_matrices
 from ncenter_torch.data.labelling import label_to, open_data
 from ncenter_torch.data.samplers import sample_water
 from ncenter_torch.data.workers import run_in_workers
@@ -137,8 +137,8 @@ def test_reading_a_dataset_does_without_pyscf(dataset_path):
 
 def test_guesses_are_cached_whatever_the_density_fitting(tmp_path):
     waters = sample_water(3)
-    guess_focks(waters, replace(MINIMAL, density_fit=True), tmp_path)
-    guesses = guess_focks(waters, MINIMAL, tmp_path)
+    cached_matrices(GUESS, waters, replace(MINIMAL, density_fit=True), tmp_path)
+    guesses = cached_matrices(GUESS, waters, MINIMAL, tmp_path)
     assert len(list((tmp_path / GUESS.folder).rglob("*.npy"))) == 3
     np.testing.assert_allclose(list(guesses[1:]), [guess_fock(atoms, MINIMAL) for atoms in waters[1:]], atol=1e-12)
 

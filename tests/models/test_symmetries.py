@@ -15,6 +15,9 @@ from ncenter_torch.training import train
 THEORY = Theory("def2-tzvp")  # O has d and f shells
 RADIAL_PAIRS = {**SMALL, "pair": {"cutoff": 3.5, "l_max": 0}, "pair_nu": 2}
 STIFF = {"regulariser": 1e-5}
+NETWORK = {**STIFF, "name": "network", "layers": 2, "width": 8}
+BRIEF = {"name": "closed_form"}  # the fixture gives the network random weights instead
+NEAR = {"integrals": {"cutoff": 3.5, "pair_radial": 2}}
 
 RECIPES = {
     "linear": {"features": SMALL, "model": STIFF},
@@ -23,6 +26,13 @@ RECIPES = {
     "kernel, bond frame": {
         "features": RADIAL_PAIRS,
         "model": {**STIFF, "name": "kernel", "n_active": 4, "frame": "bond"},
+    },
+    "network": {"features": RADIAL_PAIRS, "model": NETWORK, "trainer": BRIEF},
+    "one-electron integrals": {"features": {"name": "one_electron", **NEAR}, "model": {**STIFF, "frame": "bond"}},
+    "guess Fock and density, network": {
+        "features": {**RADIAL_PAIRS, "name": "guess_fock", "correlations": True, **NEAR},
+        "model": NETWORK,
+        "trainer": BRIEF,
     },
     "field": {"features": {**RADIAL_PAIRS, "field_order": 1}, "model": {**STIFF, "frame": "bond"}},
 }
@@ -39,7 +49,11 @@ def model(request):
         if request.param == "field":
             entry.atoms.info["field"] = rng.normal(scale=0.02, size=3)
         entries.append(entry)
-    return train(entries, **RECIPES[request.param], target={"name": "fock"})
+    model = train(entries, **RECIPES[request.param], target={"name": "fock"})
+    for name, weight in model.named_parameters():
+        if ".network.outputs." in name:
+            weight.data = torch.from_numpy(rng.normal(scale=0.1, size=weight.shape))
+    return model
 
 
 @pytest.fixture

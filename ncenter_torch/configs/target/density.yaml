@@ -1,3 +1,3 @@
 # The density matrix of both spins, in the ordinary basis.
 name: density
-baseline: null  # or guess: learn the difference from the initial guess
+baseline: null  # learn the difference from: guess, relaxed_guess or one_electron

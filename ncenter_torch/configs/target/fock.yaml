@@ -1,3 +1,3 @@
 # The Fock matrix in the ordinary, non-orthogonal basis.
 name: fock
-baseline: null  # or guess: learn the difference from the initial guess
+baseline: null  # learn the difference from: guess, relaxed_guess or one_electron

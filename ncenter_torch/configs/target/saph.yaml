@@ -1,3 +1,3 @@
 # The symmetry-adapted projected Hamiltonian: an orthogonal valence matrix with the large basis's levels.
 name: saph
-baseline: null  # or guess: learn the difference from the initial guess
+baseline: null  # learn the difference from: guess, relaxed_guess or one_electron

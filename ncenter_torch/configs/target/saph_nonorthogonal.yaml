@@ -1,3 +1,3 @@
 # The symmetry-adapted projected Hamiltonian in the non-orthogonal valence basis.
 name: saph_nonorthogonal
-baseline: null  # or guess: learn the difference from the initial guess
+baseline: null  # learn the difference from: guess, relaxed_guess or one_electron

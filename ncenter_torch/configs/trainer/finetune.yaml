@@ -1,7 +1,6 @@
 # The closed-form fit, followed by gradient descent.
 defaults:
-  - gradient
+  - auto
   - _self_
 
 name: finetune
-learning_rate: 1.0e-3

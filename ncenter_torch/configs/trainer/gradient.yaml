@@ -1,8 +1,6 @@
-# Gradient descent with Lightning.
+# Gradient descent with Lightning, from zero weights.
+defaults:
+  - auto
+  - _self_
+
 name: gradient
-epochs: 50
-batch_size: 16
-learning_rate: 1.0e-2
-validation_fraction: 0.1  # of the training structures
-accelerator: auto
-logger: csv               # or tensorboard, wandb, null

@@ -1,0 +1,127 @@
+"""Cheap physical matrices that serve as features. Each transforms exactly as a Hamiltonian does.
+
+All are in the Löwdin basis, and the first of each level is its best estimate of the Fock matrix.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from ase import Atoms
+from pyscf import dft, gto, lib, scf
+from scipy.linalg import block_diag
+
+from ncenter_torch.chemistry.guess import guess_fock
+from ncenter_torch.chemistry.molecule import field_potential, to_mole
+from ncenter_torch.chemistry.response import ChargePotential, CoarseRepulsion, density_of, relax
+from ncenter_torch.chemistry.scf import check_method, functional_of
+from ncenter_torch.chemistry.spherical_atom import spherical_atom
+from ncenter_torch.chemistry.theory import Theory, field_of
+from ncenter_torch.errors import InputError
+
+RELAXATION_STEPS = 5
+
+
+def one_electron_matrices(atoms: Atoms, theory: Theory) -> np.ndarray:
+    """Return (matrix, orbital, orbital): the Hamiltonian of superposed atomic potentials, and its company.
+
+    The atoms' potentials are adjusted to their charges. No two-electron integral is computed.
+    """
+    system = _System(atoms, theory)
+    start = system.superposed_potentials()
+    potential = ChargePotential(system.mol, system.root, system.inverse_root)
+    hamiltonian = system.relaxed(start, potential)
+    density = density_of(hamiltonian, system.mol.nelectron)
+    ordinary = system.lowdin(density)
+    return np.stack(
+        [
+            *system.common(start, hamiltonian, density),
+            system.overlap,
+            _product(density, system.overlap),
+            _product(density, system.kinetic),
+            ordinary,
+        ]
+    )
+
+
+def guess_fock_matrices(atoms: Atoms, theory: Theory) -> np.ndarray:
+    """Return (matrix, orbital, orbital): the guess Fock matrix after a coarse relaxation, and its company.
+
+    For a functional, the atomic potentials stand in for its local part, so that no grid breaks equivariance.
+    """
+    check_method(theory)
+    system, share = _System(atoms, theory), _exact_exchange(theory)
+    start = np.zeros_like(system.overlap)
+    if share > 0:
+        start += share * system.lowdin(guess_fock(atoms, replace(theory, method="hf")))
+    if share < 1:
+        start += (1 - share) * system.superposed_potentials()
+    fock = system.relaxed(start, CoarseRepulsion(system.mol, system.inverse_root, share))
+    density = density_of(fock, system.mol.nelectron)
+    return np.stack([*system.common(start, fock, density), system.overlap, _product(density, system.overlap)])
+
+
+class _System:
+    """A molecule's integrals."""
+
+    def __init__(self, atoms: Atoms, theory: Theory) -> None:
+        self.atoms, self.theory, self.mol = atoms, theory, to_mole(atoms, theory)
+        self.overlap = self.mol.intor_symmetric("int1e_ovlp")
+        values, vectors = np.linalg.eigh(self.overlap)
+        if values[0] < 1e-12:
+            raise InputError(f"its basis is linearly dependent: the overlap has the eigenvalue {values[0]:.2g}.")
+        self.root, self.inverse_root = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
+        self.kinetic = self.lowdin(self.mol.intor_symmetric("int1e_kin"))
+
+    def lowdin(self, matrix: np.ndarray) -> np.ndarray:
+        return self.inverse_root @ matrix @ self.inverse_root
+
+    def superposed_potentials(self) -> np.ndarray:
+        """Return the SAP Hamiltonian, with the fitted potentials of Lehtola, Visscher and Engel."""
+        mol = self.mol
+        screening = np.zeros(mol.nao * (mol.nao + 1) // 2)
+        for atom, center in enumerate(mol.atom_coords()):
+            exponents, charges = _screening(mol.atom_pure_symbol(atom), mol.atom_nelec_core(atom))
+            both = gto.conc_mol(mol, gto.fakemol_for_cgtf_charge(center[None], exponents, charges))
+            shells = (0, mol.nbas, 0, mol.nbas, mol.nbas, both.nbas)
+            screening += both.intor("int3c2e", aosym="s2ij", shls_slice=shells)[:, 0]
+        field = field_potential(mol, field_of(self.atoms)) if field_of(self.atoms).any() else 0
+        return self.lowdin(scf.hf.get_hcore(mol) + lib.unpack_tril(screening) + field)
+
+    def relaxed(self, start: np.ndarray, repulsion: ChargePotential | CoarseRepulsion) -> np.ndarray:
+        """Let the Hamiltonian of neutral, spherical atoms respond to its own density."""
+        free = (_atomic_orbitals(z, self.theory.basis, self.theory.ecp) for z in self.atoms.numbers.tolist())
+        fixed = start - repulsion(self.root @ block_diag(*free))
+        return relax(fixed, repulsion, start, self.mol.nelectron, RELAXATION_STEPS)
+
+    def common(self, start: np.ndarray, relaxed: np.ndarray, density: np.ndarray) -> list[np.ndarray]:
+        return [relaxed, relaxed - start, density, _product(density, relaxed), self.kinetic, self.root]
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the symmetric part of a matrix product, which sums over a third center."""
+    product = first @ second
+    return (product + product.T) / 2
+
+
+def _exact_exchange(theory: Theory) -> float:
+    """Return the share of exact exchange; for a range-separated functional, the mean of both ranges."""
+    if theory.is_hartree_fock:
+        return 1.0
+    omega, long_range, short_range = dft.numint.NumInt().rsh_and_hybrid_coeff(functional_of(theory))
+    return (long_range + short_range) / 2 if omega else short_range
+
+
+@cache
+def _atomic_orbitals(element: int, basis: str, ecp: str | None) -> np.ndarray:
+    """Return C such that C Cᵀ is the density matrix of the spherical atom."""
+    weights, orbitals = np.linalg.eigh(spherical_atom(element, basis, ecp).density_matrix)
+    return orbitals[:, weights > 1e-10] * np.sqrt(weights[weights > 1e-10])
+
+
+@cache
+def _screening(symbol: str, n_core: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gaussian charges that screen a nucleus, but for the innermost `n_core` that an ECP has."""
+    exponents, charges = np.array(sorted(gto.basis.load("sapgraspsmall", symbol)[0][1:], reverse=True)).T
+    enclosed = np.cumsum(-charges)
+    return exponents, np.diff((enclosed - n_core).clip(min=0) if n_core else enclosed, prepend=0)

@@ -1,0 +1,36 @@
+"""The recipe for a dataset, when the user has chosen none."""
+
+import logging
+from dataclasses import replace
+
+from ncenter_torch.cli.config import RECIPE_GROUPS, Job, compose_recipe
+from ncenter_torch.cli.data import Source
+
+log = logging.getLogger(__name__)
+
+NETWORK_FROM = 40
+"""With fewer training structures than this, a network adds little to the closed form."""
+
+PAIR_STEPS = 300_000
+"""The network sees about this many pairs in all, which takes a few minutes on two cores."""
+
+
+def has_no_recipe(job: Job) -> bool:
+    chosen = {key.partition(".")[0] for key in job.typed}
+    return not chosen.intersection([*RECIPE_GROUPS, "experiment", "init"])
+
+
+def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
+    """Return the job with the features, model, target and trainer that suit these training structures."""
+    stored = source.dataset.target if source.dataset else "fock"
+    choices = {"experiment": "network" if len(training) >= NETWORK_FROM else "integrals"}
+    if stored not in ("fock", "lowdin"):
+        choices["target"] = stored
+    recipe = compose_recipe(choices)
+    words = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
+    if choices["experiment"] == "network":
+        pairs = sum(len(source.structures[index]) ** 2 / 2 for index in training)
+        recipe["trainer"]["epochs"] = min(max(round(PAIR_STEPS / pairs), 2), 30)
+        words.append(f"trainer.epochs={recipe['trainer']['epochs']}")
+    log.info("No recipe was chosen, so this one is used: %s", " ".join(words))
+    return replace(job, settings=job.settings | recipe)

@@ -1,0 +1,41 @@
+"""The guess Fock matrices and the integral features of many structures, cached."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.cache import Calculation, cached_map
+from ncenter_torch.data.labelling import checked_basis
+from ncenter_torch.data.layout import unpack
+
+
+@dataclass(frozen=True)
+class CachedMatrices(Sequence[np.ndarray]):
+    """Symmetric matrices, or stacks of them, that are read from the cache on indexing."""
+
+    paths: list[Path]
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        return CachedMatrices(self.paths[index]) if isinstance(index, slice) else unpack(np.load(self.paths[index]))
+
+
+def cached_matrices(
+    calculation: Calculation,
+    structures: Sequence[Atoms],
+    theory: Theory,
+    cache_dir: str | Path | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Sequence[np.ndarray]:
+    """Return the matrices of each structure, computing those that are not cached."""
+    checked_basis(dict(enumerate(structures)), theory, "the given list")
+    theory = replace(theory, density_fit=False)  # none of them depends on it
+    return CachedMatrices(cached_map(calculation, structures, theory, cache_dir, workers, progress))

@@ -1,0 +1,163 @@
+"""Physical matrices as N-center features: they fall into the same (Q, λ, σ) blocks as a Hamiltonian."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ncenter_torch.errors import InputError, require_count, require_positive
+from ncenter_torch.features.permutations import symmetrise
+from ncenter_torch.orbitals.basis import Basis
+from ncenter_torch.orbitals.blocks import MatrixBlocks
+from ncenter_torch.structures.batch import Batch
+from ncenter_torch.structures.cutoff import smooth_cutoff
+from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, select, symbols
+from ncenter_torch.symmetry.equivariants import concatenate, total_channels
+
+DECAY = 1.5
+"""The radial functions are polynomials in exp(-r / DECAY), r in Å."""
+
+
+class DistanceWeights(nn.Module):
+    """Functions of a pair's length that fade at the cutoff, orthogonal over the training pairs. The first is flat."""
+
+    mixing: Tensor
+
+    def __init__(self, count: int, cutoff: float) -> None:
+        super().__init__()
+        self.cutoff = cutoff
+        self.register_buffer("mixing", torch.eye(count, dtype=torch.float64))
+
+    def forward(self, distances: Tensor) -> Tensor:
+        return (
+            self._powers(distances) @ self.mixing.to(distances.dtype) * smooth_cutoff(distances, self.cutoff)[:, None]
+        )
+
+    def fit(self, distances: Tensor) -> None:
+        """Near pairs count more, as their matrix elements do. A few made-up pairs keep a narrow range tame."""
+        spread = distances.min() + torch.linspace(-0.3, 3, 12).to(distances)
+        moments = [
+            (x * x[:, 1:2]).T @ (x * x[:, 1:2]) / len(x) for x in map(self._powers_and_decay, (distances, spread))
+        ]
+        count = len(self.mixing)
+        factor = torch.linalg.cholesky((moments[0] + 1e-3 * moments[1])[:count, :count])
+        self.mixing.copy_(torch.linalg.inv(factor).T * factor[0, 0])
+
+    def _powers(self, distances: Tensor) -> Tensor:
+        return self._powers_and_decay(distances)[:, : len(self.mixing)]
+
+    def _powers_and_decay(self, distances: Tensor) -> Tensor:
+        orders = torch.arange(len(self.mixing) + 1, device=distances.device)
+        return torch.exp(-distances[:, None] * orders / DECAY)
+
+
+class IntegralFeatures(nn.Module):
+    """The blocks of the batch's `matrices`. A pair also sees the on-site blocks of its two atoms.
+
+    The leading `primary` channels of each block are the matrices' own; the others repeat those and the
+    atoms' blocks, weighted by functions of the pair's length.
+
+    Args:
+        keys: the blocks to compute.
+        basis, n_matrices: the shape of the matrices.
+        cutoff: the pair cutoff.
+        pair_radial, atom_radial: how many functions weight a pair's own blocks, and those of its atoms.
+    """
+
+    cutoff, n_centers = 0.1, 2
+
+    def __init__(
+        self,
+        keys: Iterable[BlockKey],
+        basis: Basis,
+        n_matrices: int,
+        cutoff: float = 12.0,
+        pair_radial: int = 3,
+        atom_radial: int = 1,
+    ) -> None:
+        super().__init__()
+        require_positive("pair.cutoff", cutoff)
+        require_count("pair_radial", pair_radial)
+        require_count("atom_radial", atom_radial, least=0)
+        if max(pair_radial, atom_radial + 1) > 6:
+            raise InputError("pair_radial can be at most 6, and atom_radial at most 5.")
+        wanted = dict.fromkeys(keys)
+        kinds = sorted({part for key in wanted for part in (key.elements, key.elements[:1], key.elements[-1:])})
+        self.layout = MatrixBlocks(basis, kinds)
+        self.n_matrices, self.pair_cutoff = n_matrices, cutoff
+        self.pair_radial, self.atom_radial = pair_radial, atom_radial
+        count = max(pair_radial, atom_radial)
+        self.weights = nn.ModuleDict({symbols(k): DistanceWeights(count, cutoff) for k in kinds if len(k) == 2})
+
+        self.primary = {key: n_matrices * n for key, n in self.layout.channels.items() if key in wanted}
+        on_site = {
+            (key.elements[0], key.irrep): n_matrices * n
+            for key, n in self.layout.channels.items()
+            if len(key.elements) == 1
+        }
+        ends = {
+            key: atom_radial * sum(on_site.get((z, key.irrep), 0) for z in set(key.elements))
+            for key in wanted
+            if len(key.elements) == 2
+        }
+        own = {key: n * (pair_radial if len(key.elements) == 2 else 1) for key, n in self.primary.items()}
+        self.channels = {key: n for key, n in total_channels([own, ends]).items() if n}
+
+    def forward(self, batch: Batch) -> Blocks:
+        if batch.matrices is None:
+            raise InputError("integral features need a batch with `matrices`, such as `model.batch` returns.")
+        plain = self.layout.to_blocks(batch.matrices, batch)  # (matrix, sample, μ, Q)
+        plain = {key: values.permute(1, 2, 0, 3).flatten(2) for key, values in plain.items()}
+        blocks = {key: values for key, values in plain.items() if len(key.elements) == 1 and key in self.channels}
+        for kind, tuples in batch.tuples.items():
+            if symbols(kind) in self.weights:
+                weights = self.weights[symbols(kind)](batch.vectors(tuples).norm(dim=-1))
+                keys = [key for key in self.channels if key.elements == kind]
+                own = {key: _weighted(plain[key], weights[:, : self.pair_radial]) for key in keys if key in plain}
+                ends = self._ends(plain, kind, keys, batch.rank[tuples.atoms]) if self.atom_radial else {}
+                blocks |= concatenate([own, {k: _weighted(x, weights[:, : self.atom_radial]) for k, x in ends.items()}])
+        return blocks
+
+    @torch.no_grad()
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+        """Adapt the radial functions to the lengths of the pairs, but for those of the `known` kinds."""
+        for kind in {kind for batch in batches for kind in batch.tuples}.difference(known):
+            if symbols(kind) in self.weights:
+                vectors = torch.cat([batch.vectors(batch.tuples[kind]) for batch in batches if kind in batch.tuples])
+                self.weights[symbols(kind)].fit(vectors.norm(dim=-1))  # type: ignore[operator]
+
+    def floats_per_sample(self, kind: Elements) -> int:
+        return sum(key.irrep.dim * count for key, count in self.channels.items() if key.elements == kind)
+
+    def _ends(self, plain: Blocks, kind: Elements, keys: list[BlockKey], rows: Tensor) -> Blocks:
+        ends = [{irrep: x[rows[:, k]] for irrep, x in select(plain, (z,)).items()} for k, z in enumerate(kind)]
+        if kind[0] == kind[1]:
+            return symmetrise(ends, kind, [key for key in keys if key.irrep in ends[0]])
+        joined = concatenate(ends)
+        return {key: joined[key.irrep] for key in keys if key.irrep in joined}
+
+
+def _weighted(values: Tensor, weights: Tensor) -> Tensor:
+    return (values[:, :, None] * weights[:, None, :, None]).flatten(2)
+
+
+class JoinedFeatures(nn.Module):
+    """Several kinds of features side by side. The `primary` channels are those of the first."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        super().__init__()
+        self.parts: Any = nn.ModuleList(parts)
+        self.channels, self.primary = total_channels(part.channels for part in parts), parts[0].primary
+        self.cutoff, self.pair_cutoff = max(part.cutoff for part in parts), max(part.pair_cutoff for part in parts)
+        self.n_centers = max(part.n_centers for part in parts)
+
+    def forward(self, batch: Batch) -> Blocks:
+        return concatenate(part(batch) for part in self.parts)
+
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+        for part in self.parts:
+            part.fit(batches, known)
+
+    def floats_per_sample(self, kind: Elements) -> int:
+        return sum(part.floats_per_sample(kind) for part in self.parts)
