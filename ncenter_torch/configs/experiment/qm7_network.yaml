@@ -1,0 +1,14 @@
+# @package _global_
+# Small organic molecules at RHF/def2-SVP: the network on guess Fock features. Needs data.path.
+defaults:
+  - network
+  - _self_
+
+data:
+  density_fit: true
+  origin: >-
+    The QM7 geometries are public: https://github.com/qmlcode/qml has them as xyz files, in its tests.
+    Put the molecules without sulfur in one xyz file.
+
+trainer:
+  epochs: 6
