@@ -23,7 +23,7 @@ MIN_VACUUM = 5.0
 
 
 def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
-    """Raise an InputError unless `atoms` is a closed-shell molecule that `basis`, if given, can describe."""
+    """Raise an InputError unless `atoms` is a molecule that `basis`, if given, can describe."""
     if not isinstance(atoms, Atoms):
         raise InputError(f"it is a {type(atoms).__name__}, but must be an ase.Atoms.")
     if len(atoms) == 0:
@@ -103,7 +103,7 @@ def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:
     if not 0 <= spin <= electrons or (electrons - spin) % 2:
         raise InputError(
             f"its {electrons} electrons (charge {charge}) contradict spin {spin}, the number of unpaired "
-            "electrons. Check its charge; only closed shells are supported."
+            "electrons. Check its charge, and give a radical its spin, such as spin=1."
         )
-    if spin:
-        raise InputError(f"it has spin {spin} (unpaired electrons), but open shells are not supported yet.")
+    if basis is not None and electrons + spin > room:
+        raise InputError(f"spin {spin} gives it more electrons of one spin than its {room // 2} orbitals hold.")

@@ -1,4 +1,4 @@
-"""Converged restricted Hartree-Fock and Kohn-Sham calculations."""
+"""Converged Hartree-Fock and Kohn-Sham calculations: restricted for closed shells, unrestricted for open ones."""
 
 import warnings
 
@@ -34,8 +34,11 @@ def functional_of(theory: Theory) -> str:
 
 
 def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
-    """Return the Fock matrix and the total energy, or None if even a second-order retry fails."""
-    solver = _solver(to_mole(atoms, theory), theory, field_of(atoms))
+    """Return the Fock matrix and the total energy, or None if even a second-order retry fails.
+
+    An open shell has two Fock matrices, (α, β).
+    """
+    solver = make_solver(atoms, theory)
     try:
         solver.kernel()
         if not solver.converged:
@@ -50,11 +53,13 @@ def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
     return np.asarray(solver.get_fock()), float(solver.e_tot)
 
 
-def _solver(mol: gto.Mole, theory: Theory, field: np.ndarray) -> scf.hf.RHF:
+def make_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
+    """Return PySCF's solver as labelling sets it up, before it has run."""
+    mol, field = to_mole(atoms, theory), field_of(atoms)
     if theory.is_hartree_fock:
-        solver = scf.RHF(mol)
+        solver = scf.uhf.UHF(mol) if mol.spin else scf.RHF(mol)
     else:
-        solver = dft.RKS(mol, xc=theory.method)
+        solver = (dft.UKS if mol.spin else dft.RKS)(mol, xc=theory.method)
         solver.grids.level = theory.grid_level
     if theory.density_fit:
         solver = solver.density_fit(auxbasis=_fitting_basis(mol, theory))

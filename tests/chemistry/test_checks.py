@@ -27,7 +27,7 @@ def hydrogen(z=0.74, **info):
         (hydrogen(charge=1), "1 electrons .* contradict spin 0"),
         (hydrogen(charge=2), "no electrons"),
         (hydrogen(charge=0.5), "whole number"),
-        (hydrogen(spin=2), "open shells are not supported"),
+        (hydrogen(spin=4), "contradict spin 4"),
         (hydrogen(field=[0, 1]), "three finite numbers"),
         (bulk("Si"), "crystals are not supported"),
         (graphene(vacuum=10), "crystals are not supported"),
