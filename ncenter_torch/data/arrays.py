@@ -13,10 +13,10 @@ from ase.units import Hartree
 
 from ncenter_torch.chemistry.checks import check_structure
 from ncenter_torch.chemistry.electronic_structure import HAMILTONIANS, TARGETS, ElectronicStructure, basis_of
-from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.theory import Theory, spin_of
 from ncenter_torch.data.conventions import CONVENTIONS, to_pyscf_order
 from ncenter_torch.data.dataset import Dataset, read, write
-from ncenter_torch.data.layout import require_file
+from ncenter_torch.data.layout import is_unrestricted, require_file
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.writing import check_matrix
 from ncenter_torch.errors import InputError, about, require_choice
@@ -58,7 +58,7 @@ def convert_arrays(
                 check_structure(atoms, basis)
                 matrix = np.asarray(load(index))
                 _refuse_cartesian(matrix, shells, atoms)
-                check_matrix(matrix, shells.n_orbitals(atoms.numbers))
+                check_matrix(matrix, shells.n_orbitals(atoms.numbers), is_unrestricted(target, spin_of(atoms)))
             matrix = to_pyscf_order(matrix.astype(np.float64), shells, atoms.numbers.tolist(), convention)
             yield ElectronicStructure(atoms, matrix * UNITS[unit], target, basis, theory)
 
@@ -103,9 +103,9 @@ def _open_matrices(path: Path) -> Iterator[tuple[int, Callable[[int], np.ndarray
 
 
 def _stack(array: np.ndarray, path: Path) -> tuple[int, Callable[[int], np.ndarray]]:
-    if array.ndim not in (2, 3):
+    if array.ndim not in (2, 3, 4):
         raise InputError(f"{path} has shape {array.shape}, but (structures, orbitals, orbitals) is needed.")
-    stack = array if array.ndim == 3 else array[None]
+    stack = array if array.ndim > 2 else array[None]
     return len(stack), stack.__getitem__
 
 
@@ -116,7 +116,7 @@ def _natural_order(name: str) -> list[int | str]:
 def _refuse_cartesian(matrix: np.ndarray, basis: Basis, atoms: Atoms) -> None:
     spherical = basis.n_orbitals(atoms.numbers)
     cartesian = sum((l + 1) * (l + 2) // 2 for z in atoms.numbers.tolist() for l in basis.shells[z])
-    if cartesian != spherical and matrix.shape == (cartesian, cartesian):
+    if cartesian != spherical and matrix.shape[-2:] == (cartesian, cartesian):
         raise InputError(
             f"its matrix has {cartesian} orbitals, which fits Cartesian shells (6 d, 10 f). "
             f"Only spherical shells are supported, and they give {spherical}."

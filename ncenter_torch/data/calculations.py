@@ -9,7 +9,7 @@ from ncenter_torch.data.layout import pack
 
 
 def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
-    """Return the energy followed by the packed Fock matrix, or nothing if the SCF does not converge."""
+    """Return the energy followed by the packed Fock matrix of each spin, or nothing if the SCF does not converge."""
     from ncenter_torch.chemistry.scf import run_scf  # loads PySCF
 
     result = run_scf(atoms, theory)

@@ -27,4 +27,4 @@ def to_pyscf_order(matrix: np.ndarray, basis: Basis, numbers: Iterable[int], con
         theirs = {m: (len(rows) + n, sign) for n, (m, sign) in enumerate(CONVENTIONS[convention](l))}
         rows += [theirs[m][0] for m, _ in _pyscf(l)]
         signs += [theirs[m][1] for m, _ in _pyscf(l)]
-    return matrix[np.ix_(rows, rows)] * np.outer(signs, signs)
+    return matrix[..., rows, :][..., rows] * np.outer(signs, signs)

@@ -39,9 +39,9 @@ class Dataset(Sequence[ElectronicStructure]):
             return self.subset(range(len(self))[index])
         row = self._rows[self._checked(index)]
         with about(self.name(index)):
-            matrix = self._file.matrix(row)
+            matrix, overlap = self._file.matrix(row), self._file.overlap(row)
         atoms, energy = self._file.atoms(row), self._file.energy(row)
-        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, energy)
+        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, energy, overlap)
 
     def __repr__(self) -> str:
         level = f"{self.theory.method}/{self.theory.basis}"

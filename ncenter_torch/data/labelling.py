@@ -10,7 +10,7 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.checks import check_structure
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
-from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.theory import Theory, spin_of
 from ncenter_torch.data.cache import cache_folder, cached_map
 from ncenter_torch.data.calculations import LABEL
 from ncenter_torch.data.dataset import Dataset, is_dataset, read, write
@@ -122,4 +122,5 @@ def _entries(
 ) -> Iterator[ElectronicStructure]:
     for index, path in labels.items():
         values = np.load(path)
-        yield ElectronicStructure(structures[index], unpack(values[1:]), "fock", basis, theory, float(values[0]))
+        fock = unpack(values[1:].reshape(2, -1) if spin_of(structures[index]) else values[1:])
+        yield ElectronicStructure(structures[index], fock, "fock", basis, theory, float(values[0]))

@@ -24,6 +24,15 @@ COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
 }
 """The type of each array in the file, and the shape of one of its rows."""
 
+OVERLAPS = "overlap/values"
+"""An array like `matrix/values`, present only where PySCF cannot compute the overlaps."""
+
+CUSTOM_BASIS = "custom"
+"""What `Theory.basis` calls a basis that PySCF does not know."""
+
+MAX_ORBITALS = 50_000
+"""A file that claims a larger dense matrix (20 GB) is refused unread."""
+
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -51,6 +60,11 @@ def is_dataset(path: str | Path) -> bool:
             return file.read(8) == _HDF5_SIGNATURE or Path(path).suffix in (".h5", ".hdf5")
     except OSError:
         return False
+
+
+def is_unrestricted(target: str, spin: int) -> bool:
+    """Tell whether an entry has two matrices, alpha and beta."""
+    return spin > 0 and target != "overlap"
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:

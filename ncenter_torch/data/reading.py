@@ -13,7 +13,7 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.electronic_structure import TARGETS, basis_of
 from ncenter_torch.chemistry.theory import Theory
-from ncenter_torch.data.layout import COLUMNS, FORMAT, STORAGE, VERSION, unpack
+from ncenter_torch.data.layout import COLUMNS, FORMAT, MAX_ORBITALS, OVERLAPS, STORAGE, VERSION, is_unrestricted, unpack
 from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.orbitals.basis import SHELL_LETTERS, Basis
 
@@ -26,7 +26,7 @@ class DatasetFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
-        self._opened: tuple[int, h5py.Dataset] | None = None
+        self._opened: tuple[int, dict[str, h5py.Dataset]] | None = None
         with about(str(path)), _damage_reported(), h5py.File(self.path, "r", locking=False) as file:
             self._read_header(file)
             self._read_tables(file)
@@ -49,20 +49,27 @@ class DatasetFile:
         return None if np.isnan(energy) else energy
 
     def matrix(self, row: int) -> np.ndarray:
-        with _damage_reported(self.path.name):
-            values = self._values()[self._value_starts[row] : self._value_starts[row + 1]]
-        if not np.isfinite(values).all():
-            raise InputError("its matrix contains NaN or infinity.")
-        return unpack(values)
+        values = self._values("matrix/values", row)
+        return unpack(values.reshape(2, -1) if self._unrestricted[row] else values)
 
-    def _values(self) -> h5py.Dataset:
+    def overlap(self, row: int) -> np.ndarray | None:
+        return unpack(self._values(OVERLAPS, row)) if OVERLAPS in self._starts else None
+
+    def _values(self, name: str, row: int) -> np.ndarray:
+        with _damage_reported(self.path.name):
+            values = self._arrays()[name][self._starts[name][row] : self._starts[name][row + 1]]
+        if not np.isfinite(values).all():
+            raise InputError(f"its {name.removesuffix('/values')} contains NaN or infinity.")
+        return values
+
+    def _arrays(self) -> dict[str, h5py.Dataset]:
         if self._opened is None or self._opened[0] != os.getpid():
             if not self.path.exists():
                 raise InputError("the file has been removed since it was opened.")
             file = h5py.File(self.path, "r", locking=False)
             if file.attrs["digest"] != self._digest:
                 raise InputError("the file has been replaced since it was opened.")
-            self._opened = os.getpid(), file["matrix/values"]
+            self._opened = os.getpid(), {name: file[name] for name in self._starts}
         return self._opened[1]
 
     def _read_header(self, file: h5py.File) -> None:
@@ -85,12 +92,13 @@ class DatasetFile:
                 raise ValueError(f"impossible shells for element {element}")
 
     def _read_tables(self, file: h5py.File) -> None:
-        for name, (dtype, shape) in COLUMNS.items():
+        optional = {OVERLAPS: COLUMNS["matrix/values"]} if OVERLAPS in file else {}
+        for name, (dtype, shape) in (COLUMNS | optional).items():
             array = file[name]
             if array.dtype != dtype or array.shape[1:] != shape or array.external or array.is_virtual:
                 raise ValueError(f"{name} has the wrong type or shape")
             if array.nbytes > MAX_EXPANSION * self.path.stat().st_size:
-                raise ValueError(f"{name} claims {array.nbytes} bytes")
+                raise ValueError(f"{name} claims {array.nbytes} bytes, over {MAX_EXPANSION} times the file's size")
         self._tables = tables = {name: file[name][:] for name in COLUMNS if name != "matrix/values"}
         n_atoms = tables["structures/n_atoms"]
         lengths = {"structures": len(n_atoms), "atoms": n_atoms.sum()}
@@ -101,12 +109,21 @@ class DatasetFile:
         if len(unusable):
             row = np.searchsorted(self._atom_starts, unusable[0], side="right") - 1
             raise InputError(f"the positions of structure {row} contain NaN or infinity.")
-        elements, kinds = np.unique(tables["atoms/numbers"], return_inverse=True)
-        basis = basis_of(self.target, self.basis)
-        sizes = np.add.reduceat(np.array([basis.size(z) for z in elements.tolist()])[kinds], self._atom_starts[:-1])
-        self._value_starts = np.concatenate([[0], (sizes * (sizes + 1) // 2).cumsum()])
-        if self._value_starts[-1] != len(file["matrix/values"]):
+        spins = tables["structures/spin"].tolist()
+        self._unrestricted = np.array([is_unrestricted(self.target, spin) for spin in spins])
+        counts = {"matrix/values": self._triangles(basis_of(self.target, self.basis)) * (1 + self._unrestricted)}
+        counts |= {name: self._triangles(self.basis) for name in optional}
+        self._starts = {name: np.concatenate([[0], count.cumsum()]) for name, count in counts.items()}
+        if any(starts[-1] != len(file[name]) for name, starts in self._starts.items()):
             raise ValueError("its matrices do not fit its basis")
+
+    def _triangles(self, basis: Basis) -> np.ndarray:
+        """Return the number of elements in each structure's lower triangle."""
+        elements, kinds = np.unique(self._tables["atoms/numbers"], return_inverse=True)
+        sizes = np.add.reduceat(np.array([basis.size(z) for z in elements.tolist()])[kinds], self._atom_starts[:-1])
+        if sizes.max() > MAX_ORBITALS:
+            raise ValueError(f"it claims a matrix of {sizes.max()} orbitals, over the limit of {MAX_ORBITALS}")
+        return sizes * (sizes + 1) // 2
 
 
 @contextmanager
@@ -115,5 +132,5 @@ def _damage_reported(subject: str = "the file") -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, ArithmeticError) as error:
         raise InputError(f"{subject} is truncated, damaged or not a dataset ({error}).") from None

@@ -13,7 +13,7 @@ from ase.data import chemical_symbols
 from ncenter_torch.chemistry.checks import as_molecule, check_structure
 from ncenter_torch.chemistry.electronic_structure import TARGETS, ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import charge_of, field_of, spin_of
-from ncenter_torch.data.layout import COLUMNS, FORMAT, STORAGE, VERSION, pack
+from ncenter_torch.data.layout import COLUMNS, CUSTOM_BASIS, FORMAT, OVERLAPS, STORAGE, VERSION, is_unrestricted, pack
 from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.files import atomic
 from ncenter_torch.orbitals.basis import Basis
@@ -30,9 +30,6 @@ def write(path: str | Path, entries: Iterable[ElectronicStructure], overwrite: b
         atomic(Path(path).expanduser(), overwrite) as temporary,
         h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file,
     ):
-        for name, (dtype, shape) in COLUMNS.items():
-            chunk = (2048 if name == "matrix/values" else 256, *shape)
-            file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunk, fletcher32=True)
         first, basis = None, Basis({})
         rows, held, digest = [], 0, hashlib.sha256()
         for index, entry in enumerate(entries):
@@ -56,19 +53,24 @@ def write(path: str | Path, entries: Iterable[ElectronicStructure], overwrite: b
             file.attrs[key] = np.bytes_(text)  # fixed-length strings lie under HDF5's metadata checksum
 
 
-def check_matrix(matrix: np.ndarray, size: int) -> None:
-    """Refuse anything but a finite, real, symmetric matrix of this size."""
-    if matrix.shape != (size, size):
-        raise InputError(f"its matrix has shape {matrix.shape}, but the basis gives it {size} orbitals.")
+def check_matrix(matrix: np.ndarray, size: int, unrestricted: bool = False, name: str = "matrix") -> None:
+    """Refuse anything but a finite, real, symmetric matrix of this size, or one for each spin."""
+    if matrix.shape not in ((size, size), (2, size, size)):
+        raise InputError(f"its {name} has shape {matrix.shape}, but the basis gives it {size} orbitals.")
+    if unrestricted and matrix.ndim == 2:
+        raise InputError(f"it is an open shell, so its {name} must have shape {(2, size, size)}: alpha and beta.")
+    if not unrestricted and matrix.ndim == 3:
+        raise InputError(f"its {name} has shape {matrix.shape}, but only an open shell (spin > 0) has one a spin.")
     if matrix.dtype.kind not in "fiu":
-        raise InputError(f"its matrix has type {matrix.dtype}, but must hold real numbers.")
+        raise InputError(f"its {name} has type {matrix.dtype}, but must hold real numbers.")
     if not np.isfinite(matrix).all():
-        raise InputError("its matrix contains NaN or infinity.")
-    asymmetry = np.abs(matrix.astype(np.float64) - matrix.T)
+        raise InputError(f"its {name} contains NaN or infinity.")
+    asymmetry = np.abs(matrix.astype(np.float64) - matrix.swapaxes(-1, -2))
     if asymmetry.max() > MAX_ASYMMETRY * np.abs(matrix).max():
-        i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
+        *spin, i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
+        matrix = matrix[tuple(spin)]
         raise InputError(
-            f"its matrix is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, but [{j}, {i}] is {matrix[j, i]:.6g}."
+            f"its {name} is not symmetric: [{i}, {j}] is {matrix[i, j]:.6g}, but [{j}, {i}] is {matrix[j, i]:.6g}."
         )
 
 
@@ -79,7 +81,17 @@ def _check(entry: ElectronicStructure, first: ElectronicStructure) -> None:
     if entry.target != first.target:
         raise InputError(f"a dataset has one target, but this is {entry.target}, not {first.target}.")
     check_structure(entry.atoms, entry.basis)
-    check_matrix(entry.matrix, basis_of(entry.target, entry.basis).n_orbitals(entry.atoms.numbers))
+    size = basis_of(entry.target, entry.basis).n_orbitals(entry.atoms.numbers)
+    check_matrix(entry.matrix, size, is_unrestricted(entry.target, spin_of(entry.atoms)))
+    overlap = _overlap_to_store(entry)
+    if (overlap is None) != (_overlap_to_store(first) is None):
+        raise InputError("in a custom basis, either all structures have a known overlap or none has.")
+    if overlap is not None:
+        check_matrix(overlap, entry.basis.n_orbitals(entry.atoms.numbers), name="overlap")
+
+
+def _overlap_to_store(entry: ElectronicStructure) -> np.ndarray | None:
+    return entry.known_overlap if entry.theory.basis == CUSTOM_BASIS else None
 
 
 def _merge(known: Basis, new: Basis) -> Basis:
@@ -90,8 +102,8 @@ def _merge(known: Basis, new: Basis) -> Basis:
 
 
 def _row(entry: ElectronicStructure) -> dict[str, np.ndarray | list]:
-    atoms = as_molecule(entry.atoms)
-    return {
+    atoms, overlap = as_molecule(entry.atoms), _overlap_to_store(entry)
+    row: dict[str, np.ndarray | list] = {
         "structures/n_atoms": [len(atoms)],
         "structures/charge": [charge_of(atoms)],
         "structures/spin": [spin_of(atoms)],
@@ -99,12 +111,17 @@ def _row(entry: ElectronicStructure) -> dict[str, np.ndarray | list]:
         "structures/energy": [np.nan if entry.energy is None else entry.energy],
         "atoms/numbers": atoms.get_atomic_numbers(),
         "atoms/positions": atoms.get_positions(),
-        "matrix/values": pack(entry.matrix.astype(np.float64)),
+        "matrix/values": pack(entry.matrix.astype(np.float64)).ravel(),
     }
+    return row if overlap is None else row | {OVERLAPS: pack(overlap.astype(np.float64))}
 
 
 def _append(file: h5py.File, rows: list[dict[str, np.ndarray | list]]) -> None:
-    for name in COLUMNS if rows else ():
+    for name in rows[0] if rows else ():
+        if name not in file:
+            dtype, shape = COLUMNS.get(name, COLUMNS["matrix/values"])
+            chunk = (2048 if name.endswith("/values") else 256, *shape)
+            file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunk, fletcher32=True)
         values, column = np.concatenate([row[name] for row in rows]), file[name]
         column.resize(len(column) + len(values), axis=0)
         column[-len(values) :] = values
