@@ -37,7 +37,7 @@ class Contraction(nn.Module):
         if not self.weights:
             return {irrep: features[irrep] * self.scale for irrep in self.inputs}
         return {
-            irrep: features[irrep] @ (self.weights[str(irrep)] * self.scale).to(features[irrep])
+            irrep: features[irrep].contiguous() @ (self.weights[str(irrep)] * self.scale).to(features[irrep])
             for irrep in self.inputs
         }
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError, require_count, require_positive
 from ncenter_torch.features.radial import RadialIntegrals
-from ncenter_torch.structures.batch import Batch
+from ncenter_torch.structures.batch import Batch, Tuples
 from ncenter_torch.structures.cutoff import smooth_cutoff
 from ncenter_torch.symmetry.equivariants import SCALAR, Equivariants, Irrep
 from ncenter_torch.symmetry.harmonics import SphericalHarmonics
@@ -48,12 +48,16 @@ class GaussianExpansion(nn.Module):
 
     def forward(self, vectors: Tensor) -> Equivariants:
         """Take (pair, 3), none of them zero, and return for each l a tensor (pair, m, n)."""
+        radial = self.radial_part(vectors)
+        return {Irrep(l): y[:, :, None] * radial[:, None, l] for l, y in enumerate(self.harmonics(vectors))}
+
+    def radial_part(self, vectors: Tensor) -> Tensor:
+        """Return what multiplies the harmonics, as (pair, l, n)."""
         distances = vectors.norm(dim=-1)
         weight = smooth_cutoff(distances, self.cutoff)
         if self.scaling_radius is not None:
             weight = weight / (1 + (distances / self.scaling_radius) ** self.scaling_exponent)
-        radial = self.radial(distances) * weight[:, None, None]
-        return {Irrep(l): y[:, :, None] * radial[:, None, l] for l, y in enumerate(self.harmonics(vectors))}
+        return self.radial(distances) * weight[:, None, None]
 
     def at_origin(self, like: Tensor) -> Tensor:
         """Return the coefficients (n,) of a Gaussian on the center itself, which has l = 0 only."""
@@ -84,18 +88,22 @@ class Density(nn.Module):
     def forward(self, batch: Batch) -> Equivariants:
         """Return for each l a tensor (atom, m, channel)."""
         self._check(batch)
-        n_atoms, n_elements = len(batch.numbers), len(self.elements)
+        n_atoms, n_elements, half = len(batch.numbers), len(self.elements), len(batch.seats) // 2
         slots = self.slots.to(batch.numbers.device)[batch.numbers]
+        vectors = batch.vectors(Tuples(*(part[:half] for part in batch.neighbours)))  # the others are reversed
+        radial, harmonics = self.expansion.radial_part(vectors), self.expansion.harmonics(vectors)
+
+        # With each atom's neighbours in a row of seats, the sum over them is a matrix product.
         centers, neighbours = batch.neighbours.atoms.unbind(dim=1)
-        rows = centers * n_elements + slots[neighbours]
+        seats = centers * batch.n_seats + batch.seats
+        places = seats * n_elements + slots[neighbours]
         density = {}
-        for irrep, terms in self.expansion(batch.vectors(batch.neighbours)).items():
-            total = terms.new_zeros(n_atoms * n_elements, *terms.shape[1:]).index_add_(0, rows, terms)
-            total = total.unflatten(0, (n_atoms, n_elements)).transpose(1, 2)  # (atom, m, element, n)
-            if irrep == SCALAR:
-                own = slots[:, None] == torch.arange(n_elements, device=slots.device)
-                total = total + own[:, None, :, None] * self.expansion.at_origin(terms)
-            density[irrep] = total.flatten(2)
+        for l, y in enumerate(harmonics):
+            angular = _seated(y, -y if l % 2 else y, seats, (n_atoms, batch.n_seats))
+            weights = _seated(radial[:, l], radial[:, l], places, (n_atoms, batch.n_seats, n_elements))
+            density[Irrep(l)] = torch.bmm(angular.mT, weights.flatten(2))
+        own = slots[:, None, None] == torch.arange(n_elements, device=slots.device)[:, None]
+        density[SCALAR] = density[SCALAR] + (own * self.expansion.at_origin(radial)).flatten(1)[:, None]
         return density
 
     def _check(self, batch: Batch) -> None:
@@ -105,3 +113,9 @@ class Density(nn.Module):
             if not others and element not in self.elements:
                 known = ", ".join(chemical_symbols[z] for z in self.elements)
                 raise InputError(f"the batch contains {chemical_symbols[element]}, but the density has {known}.")
+
+
+def _seated(forward: Tensor, backward: Tensor, places: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Put the values of both directions of the pairs in their places, among zeros of the shape (*shape, value)."""
+    table = forward.new_zeros(math.prod(shape), forward.shape[1])
+    return table.index_put_((places,), torch.cat([forward, backward])).unflatten(0, shape)

@@ -32,7 +32,7 @@ class RadialIntegrals(nn.Module):
         position = (distances / self.cutoff).clamp(max=1) * len(self.table)
         interval = position.long().clamp(max=len(self.table) - 1)
         t = (position - interval)[:, None, None]
-        values, *lower = (part[interval] for part in self.table.to(distances).unbind(dim=1))
+        values, *lower = self.table.to(distances).index_select(0, interval).unbind(dim=1)
         for coefficient in lower:
             values = torch.addcmul(coefficient, values, t)
         return values

@@ -32,7 +32,7 @@ class ActiveSet(nn.Module):
     def linear_kernel(self, features: Tensor) -> Tensor:
         """Return k_μμ' as (sample, μ, point, μ')."""
         points = (self.points * self.scale**2).to(features.dtype)
-        return (features @ points.flatten(0, 1).T).unflatten(-1, points.shape[:2])
+        return (features.contiguous() @ points.flatten(0, 1).T).unflatten(-1, points.shape[:2])
 
     def standardised(self, invariants: Tensor) -> Tensor:
         return ((invariants - self.mean) * self.scale)[:, 0].to(invariants.dtype)

@@ -26,7 +26,7 @@ class Readout(nn.Module):
         self.register_buffer("output_scale", torch.ones(n_outputs, dtype=torch.float64))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return inputs @ self.matrix().to(inputs.dtype)
+        return inputs.contiguous() @ self.matrix().to(inputs.dtype)
 
     def matrix(self) -> Tensor:
         return self.weight * self.output_scale / self.input_scale

@@ -9,7 +9,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from ncenter_torch.errors import InputError, about
+from ncenter_torch.errors import InputError
 from ncenter_torch.structures.tuples import find_pairs, find_tuples
 from ncenter_torch.symmetry.blocks import Elements
 
@@ -40,11 +40,14 @@ class Batch:
     cells: Tensor  # (structure, 3, 3)
     fields: Tensor  # (structure, 3): a uniform electric field, atomic units
     rank: Tensor  # (atom,): the row of each atom in tuples[(its element,)]
-    neighbours: Tuples  # both directions of every pair within `cutoff`, for the density
+    neighbours: Tuples  # for the density: every pair within `cutoff`, and then all of them reversed
+    seats: Tensor  # (neighbour,): numbers the neighbours of each atom
+    n_seats: int
     tuples: dict[Elements, Tuples]  # each set of atoms within `pair_cutoff` once, heaviest element first
     cutoff: float
     pair_cutoff: float
     n_centers: int
+    periodic: bool  # whether any shift is not zero
     matrices: list[Tensor] | None = None  # for integral features: (matrix, orbital, orbital) of each structure
 
     @classmethod
@@ -55,15 +58,10 @@ class Batch:
         if not len(structures):
             raise InputError("a batch needs at least one structure.")
         pair_cutoff = cutoff if pair_cutoff is None else pair_cutoff
-        found, start = [], 0
-        for index, atoms in enumerate(structures):
-            with about(f"structure {index}"):
-                pairs, shifts, vectors = find_pairs(atoms, max(cutoff, pair_cutoff))
-            found.append((pairs + start, shifts, vectors))
-            start += len(atoms)
-        pairs, shifts, vectors = (np.concatenate(part) for part in zip(*found, strict=True))
+        pairs, shifts, vectors = find_pairs(structures, max(cutoff, pair_cutoff if n_centers > 1 else 0))
         numbers = np.concatenate([atoms.numbers for atoms in structures]).astype(np.int64)
-        near = np.linalg.norm(vectors, axis=1) < cutoff
+        near = np.flatnonzero(np.einsum("px,px->p", vectors, vectors) < cutoff**2)
+        neighbours, seats = _both_ways(pairs.take(near, axis=0), shifts.take(near, axis=0))
 
         tuples, rank = {}, np.empty_like(numbers)
         for members, cells in find_tuples(numbers, pairs, shifts, vectors, pair_cutoff, n_centers):
@@ -81,11 +79,14 @@ class Batch:
             cells=torch.from_numpy(np.stack([atoms.cell.array for atoms in structures])),
             fields=torch.from_numpy(np.array(applied, dtype=np.float64)),
             rank=torch.from_numpy(rank),
-            neighbours=_tuples(pairs[near], np.pad(shifts[near, None], ((0, 0), (1, 0), (0, 0)))),
+            neighbours=neighbours,
+            seats=torch.from_numpy(seats),
+            n_seats=int(seats.max(initial=0)) + 1,
             tuples=tuples,
             cutoff=cutoff,
             pair_cutoff=pair_cutoff,
             n_centers=n_centers,
+            periodic=bool(shifts.any()),
         )
 
     def __len__(self) -> int:
@@ -93,8 +94,10 @@ class Batch:
 
     def points(self, tuples: Tuples) -> Tensor:
         """Return the positions (tuple, N, 3) of the centers, differentiable in positions and cells."""
-        cells = self.cells[self.structure[tuples.atoms[:, 0]]]
-        return self.positions[tuples.atoms] + tuples.shifts.to(cells.dtype) @ cells
+        points = self.positions.index_select(0, tuples.atoms.flatten()).unflatten(0, tuples.atoms.shape)
+        if not self.periodic:
+            return points
+        return points + tuples.shifts.to(points.dtype) @ self.cells[self.structure[tuples.atoms[:, 0]]]
 
     def vectors(self, pairs: Tuples) -> Tensor:
         """Return the vectors (pair, 3) from the first atom to the second."""
@@ -123,6 +126,15 @@ class Batch:
             return {key: move(item) for key, item in value.items()} if isinstance(value, dict) else value
 
         return replace(self, **{field.name: move(getattr(self, field.name)) for field in fields(self)})
+
+
+def _both_ways(pairs: np.ndarray, shifts: np.ndarray) -> tuple[Tuples, np.ndarray]:
+    """Return the pairs followed by their reverses, and for each how many before it have the same first atom."""
+    atoms, cells = np.concatenate([pairs, pairs[:, ::-1]]), np.zeros((2, len(pairs), 2, 3), dtype=np.int64)
+    cells[0, :, 1], cells[1, :, 1] = shifts, -shifts
+    counts, seats = np.bincount(atoms[:, 0]), np.empty(len(atoms), dtype=np.int64)
+    seats[np.argsort(atoms[:, 0], kind="stable")] = np.arange(len(atoms)) - np.repeat(counts.cumsum() - counts, counts)
+    return _tuples(atoms, cells.reshape(-1, 2, 3)), seats
 
 
 def _tuples(atoms: np.ndarray, shifts: np.ndarray) -> Tuples:

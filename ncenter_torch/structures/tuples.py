@@ -1,5 +1,8 @@
 """Finding the pairs and triples of atoms within a cutoff."""
 
+from collections.abc import Sequence
+from functools import cache
+
 import numpy as np
 from ase import Atoms
 from vesin import NeighborList
@@ -9,19 +12,50 @@ from ncenter_torch.errors import InputError
 COINCIDENT = 1e-4
 """Atoms closer than this (Å) have no direction between them."""
 
+ALL_PAIRS_UP_TO = 100
+"""In a molecule of at most this many atoms, trying all pairs is quicker than a neighbour search."""
 
-def find_pairs(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return both directions of each pair: atoms (pair, 2), the second's cell shift, and the vectors."""
-    if not np.isfinite(atoms.positions).all():
-        raise InputError("its positions are not all finite.")
+
+def find_pairs(structures: Sequence[Atoms], cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each pair once: its atoms (pair, 2), counted through all structures, a cell shift and a vector."""
+    sizes = [len(atoms) for atoms in structures]
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    positions = np.concatenate([atoms.positions for atoms in structures])
+    if not np.isfinite(positions).all():
+        raise InputError(
+            f"structure {owners[np.isfinite(positions).all(axis=1).argmin()]}: its positions are not all finite."
+        )
+    starts, candidates = np.cumsum([0, *sizes]), [_candidates(atoms, cutoff) for atoms in structures]
+    pairs = np.concatenate([own + start for (own, _), start in zip(candidates, starts, strict=False)])
+    shifts = np.concatenate([own for _, own in candidates])
+    vectors = positions.take(pairs[:, 1], axis=0) - positions.take(pairs[:, 0], axis=0)
+    if shifts.any():
+        cells = np.stack([atoms.cell.array for atoms in structures])
+        vectors += np.einsum("pa,pax->px", shifts, cells[owners[pairs[:, 0]]])
+    squares = np.einsum("px,px->p", vectors, vectors)
+    if (squares < COINCIDENT**2).any():
+        first, second = sorted(pairs[squares.argmin()])
+        start = starts[owners[first]]
+        raise InputError(
+            f"structure {owners[first]}: atoms {first - start} and {second - start} are at the same position."
+        )
+    near = np.flatnonzero(squares < cutoff**2)
+    return pairs.take(near, axis=0), shifts.take(near, axis=0), vectors.take(near, axis=0)
+
+
+def _candidates(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    if len(atoms) <= ALL_PAIRS_UP_TO and not atoms.pbc.any():
+        return _all_pairs(len(atoms))
     periodic = atoms.pbc & atoms.cell.array.any(axis=1)
-    search = NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
-    pairs, shifts, vectors = search.compute(atoms.positions, atoms.cell.complete().array, periodic, "PSD")
-    coincident = np.abs(vectors).sum(axis=1) < COINCIDENT
-    if coincident.any():
-        first, second = sorted(pairs[coincident][0])
-        raise InputError(f"atoms {first} and {second} are at the same position.")
-    return pairs.astype(np.int64), shifts.astype(np.int64), vectors
+    search = NeighborList(cutoff=cutoff, full_list=False, n_threads=1)
+    pairs, shifts = search.compute(atoms.positions, atoms.cell.complete().array, periodic, "PS")
+    return pairs.astype(np.int64), shifts.astype(np.int64)
+
+
+@cache
+def _all_pairs(n_atoms: int) -> tuple[np.ndarray, np.ndarray]:
+    pairs = np.column_stack(np.triu_indices(n_atoms, k=1)).astype(np.int64)
+    return pairs, np.zeros((len(pairs), 3), dtype=np.int64)
 
 
 def find_tuples(
@@ -32,15 +66,18 @@ def find_tuples(
     A set is listed once, sorted by falling atomic number, then by index, then by shift. Its first atom is in
     the home cell, and every distance in it is below the cutoff.
     """
-    first, second = pairs.T
-    rank = np.argsort(np.argsort(-numbers, kind="stable"))
-    shift_sign = np.sign(np.sign(shifts) @ np.array([4, 2, 1]))
-    ascending = np.where(first == second, shift_sign > 0, rank[first] < rank[second])
-    kept = np.flatnonzero(ascending & (np.linalg.norm(vectors, axis=1) < cutoff))
-    kept = kept[np.lexsort((*shifts[kept].T[::-1], rank[second[kept]], first[kept]))]
-    first, second, shifts, vectors = first[kept], second[kept], shifts[kept], vectors[kept]
-
     found = [(np.arange(len(numbers))[:, None], np.zeros((len(numbers), 1, 3), dtype=np.int64))]
+    if size == 1:
+        return found
+    near = np.linalg.norm(vectors, axis=1) < cutoff
+    pairs, shifts, vectors = pairs[near], shifts[near], vectors[near]
+    rank = np.argsort(np.argsort(-numbers, kind="stable"))
+    rise = rank[pairs[:, 1]] - rank[pairs[:, 0]]
+    sign = np.sign(np.where(rise == 0, np.sign(shifts) @ np.array([4, 2, 1]), rise))[:, None]
+    (first, second), shifts, vectors = np.where(sign > 0, pairs, pairs[:, ::-1]).T, sign * shifts, sign * vectors
+    order = np.lexsort((*shifts.T[::-1], rank[second], first))
+    first, second, shifts, vectors = first[order], second[order], shifts[order], vectors[order]
+
     legs = np.arange(len(first))[:, None]  # a tuple is a rising list of pairs that share their first atom
     for n_centers in range(2, size + 1):
         if n_centers > 2:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ncenter_torch.symmetry.constants import Constants
-from ncenter_torch.symmetry.equivariants import Channels, Equivariants, Irrep, concatenate, total_channels
+from ncenter_torch.symmetry.equivariants import Channels, Equivariants, Irrep, total_channels
 from ncenter_torch.symmetry.harmonics import clebsch_gordan
 
 
@@ -50,18 +50,22 @@ class CGProduct(nn.Module):
         self.right = {b: right[b] for _, b, _ in self.paths}
         self.channels = total_channels({out: left[a] * right[b]} for a, b, out in self.paths)
         degrees = {(a.lam, b.lam, out.lam) for a, b, out in self.paths}
-        self.coefficients = Constants({ls: clebsch_gordan(*ls).transpose(1, 2).flatten(1) for ls in degrees})
+        tables = {ls: clebsch_gordan(*ls).permute(1, 2, 0).flatten(1) for ls in degrees}  # (m2, μ m1)
+        self.coefficients = Constants(tables)
 
     def forward(self, left: Equivariants, right: Equivariants) -> Equivariants:
-        return concatenate(
-            {out: self._path(left[a][..., : self.left[a]], right[b][..., : self.right[b]], a, b, out)}
-            for a, b, out in self.paths
-        )
+        # With the components last, each path is one wide matrix product for each sample.
+        left = {a: left[a][..., :count].mT.contiguous() for a, count in self.left.items()}
+        right = {b: right[b][..., :count].mT.contiguous() for b, count in self.right.items()}
+        coupled = {}
+        for irrep in self.channels:
+            parts = [self._path(left[a], right[b], (a.lam, b.lam, out.lam)) for a, b, out in self.paths if out == irrep]
+            coupled[irrep] = (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).mT
+        return coupled
 
-    def _path(self, left: Tensor, right: Tensor, a: Irrep, b: Irrep, out: Irrep) -> Tensor:
-        if a.lam == 0 or b.lam == 0:  # a scalar factor only scales the other
-            return (left.unsqueeze(-1) * right.unsqueeze(-2)).flatten(-2)
-        coefficients = self.coefficients.get((a.lam, b.lam, out.lam), left)  # (m1, μ m2)
-        half = (left.mT @ coefficients).unflatten(-1, (out.dim, b.dim)).transpose(1, 2)  # (sample, μ, c1, m2)
-        full = torch.bmm(half.flatten(1, 2), right)  # (sample, μ c1, c2)
-        return full.view(len(left), out.dim, left.shape[-1] * right.shape[-1])
+    def _path(self, left: Tensor, right: Tensor, degrees: tuple[int, int, int]) -> Tensor:
+        """Take (sample, c1, m1) and (sample, c2, m2), and return (sample, c1 c2, μ)."""
+        if 0 in degrees[:2]:  # a scalar factor only scales the other
+            return (left[:, :, None] * right[:, None]).flatten(1, 2)
+        half = (right @ self.coefficients.get(degrees, right)).unflatten(-1, (-1, left.shape[-1]))  # (., c2, μ, m1)
+        return torch.bmm(left, half.flatten(1, 2).mT).unflatten(-1, half.shape[1:3]).flatten(1, 2)
