@@ -107,7 +107,7 @@ class IntegralFeatures(nn.Module):
     def forward(self, batch: Batch) -> Blocks:
         if batch.matrices is None:
             raise InputError("integral features need a batch with `matrices`, such as `model.batch` returns.")
-        plain = self.layout.to_blocks(batch.matrices, batch)  # (matrix, sample, μ, Q)
+        plain = self.layout.from_flat(batch.matrices, batch)  # (matrix, sample, μ, Q)
         plain = {key: values.permute(1, 2, 0, 3).flatten(2) for key, values in plain.items()}
         blocks = {key: values for key, values in plain.items() if len(key.elements) == 1 and key in self.channels}
         for kind, tuples in batch.tuples.items():

@@ -78,9 +78,11 @@ class LabFrame(nn.Module):
                 widths[sector] = widths.get(sector, 0) + count
         return widths
 
-    def split(self, blocks: Blocks, rotations: Rotations) -> Sectors:
+    def split(self, blocks: Blocks, rotations: Rotations, keys: Iterable[BlockKey] | None = None) -> Sectors:
+        """Sort blocks into sectors. Channels follow the sorted keys, which a caller that has them may pass."""
         parts = []
-        for key, values in sorted(blocks.items()):
+        for key in [key for key in keys or sorted(blocks) if key in blocks]:
+            values = blocks[key]
             if (key.elements, key.irrep) in rotations:
                 values = rotations[key.elements, key.irrep].to(values.dtype) @ values
             sectors = self.sectors(key)
@@ -88,9 +90,9 @@ class LabFrame(nn.Module):
         return concatenate(parts)
 
     def merge(self, values: Sectors, channels: Mapping[BlockKey, int], rotations: Rotations) -> Blocks:
-        """Undo `split` for blocks of the shape `channels`."""
+        """Undo `split` for blocks of the shape `channels`, whose keys are sorted."""
         blocks, used = {}, dict.fromkeys(values, 0)
-        for key, count in sorted(channels.items()):
+        for key, count in channels.items():
             sectors = self.sectors(key)
             if sectors[0] in values:
                 block = torch.cat([values[s][..., used[s] : used[s] + count] for s in sectors], dim=1)

@@ -62,7 +62,7 @@ class LinearHead(nn.Module):
             require_positive("regulariser", regulariser)
         if not isinstance(whiten, int | float) or not 0 <= whiten <= 1:
             raise InputError(f"whiten is {whiten!r}, but must lie between 0 and 1.")
-        self.inputs, self.outputs, self.cutoff = dict(inputs), dict(outputs), cutoff
+        self.inputs, self.outputs, self.cutoff = dict(sorted(inputs.items())), dict(sorted(outputs.items())), cutoff
         self.regulariser, self.folds, self.whiten = regulariser, folds, whiten
         self.frame = make_frame(frame, max(key.irrep.lam for key in [*inputs, *outputs]))
         self.n_features, self.n_outputs = self.frame.widths(inputs), self.frame.widths(outputs)
@@ -90,7 +90,7 @@ class LinearHead(nn.Module):
     def design(self, features: Blocks, batch: Batch, rotations: Rotations) -> Sectors:
         """Return what the weights multiply, for the kinds of tuples that the batch contains."""
         sectors = [sector for sector in self.n_outputs if sector.elements in batch.tuples]
-        columns = self.columns(self.frame.split(features, rotations), sectors)
+        columns = self.columns(self.frame.split(features, rotations, self.inputs), sectors)
         design = {}
         for sector in sectors:
             tuples = batch.tuples[sector.elements]

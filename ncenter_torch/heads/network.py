@@ -129,7 +129,7 @@ class NetworkHead(LinearHead):
     def _linear_and_read(self, features: Blocks, batch: Batch, rotations: Rotations) -> tuple[Sectors, Sectors]:
         linear = super().decode(self.design(features, batch, rotations))
         primary = {key: features[key][..., :count] for key, count in self.primary.items() if key in features}
-        return linear, concatenate([self.frame.split(primary, rotations), linear])
+        return linear, concatenate([self.frame.split(primary, rotations, self.inputs), linear])
 
 
 def _geometry(batch: Batch, kind: Elements) -> Tensor:

@@ -1,12 +1,11 @@
 """Models of a matrix in an atomic-orbital basis."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import check_structure
@@ -81,7 +80,7 @@ class MatrixModel(Model):
         if integrals is None:
             with TemporaryDirectory() as folder:
                 integrals = list(self.integrals(structures, cache_dir=folder, progress=False) or ())
-        return replace(batch, matrices=[torch.from_numpy(stack).to(batch.positions) for stack in integrals] or None)
+        return batch.with_matrices(integrals) if integrals else batch
 
     def _as_atoms(self, structure: Any) -> Atoms:
         atoms = super()._as_atoms(structure)

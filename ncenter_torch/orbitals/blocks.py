@@ -48,16 +48,18 @@ class MatrixBlocks(nn.Module):
 
     def to_blocks(self, matrices: Sequence[Tensor], batch: Batch) -> Blocks:
         """Take one dense matrix for each structure of the batch. Leading dimensions carry over to the blocks."""
-        sizes, indices = self._locate(batch)
-        for index, (matrix, size) in enumerate(zip(matrices, sizes, strict=True)):
+        for index, (matrix, size) in enumerate(zip(matrices, self.sizes(batch).tolist(), strict=True)):
             if matrix.shape[-2:] != (size, size):
                 raise InputError(f"matrix {index} has shape {tuple(matrix.shape)}, not ({size}, {size}).")
-        flat = torch.cat([matrix.flatten(-2) for matrix in matrices], dim=-1)
-        return self.couple({kind: flat[..., upper] for kind, (upper, _) in indices.items()})
+        return self.from_flat(torch.cat([matrix.flatten(-2) for matrix in matrices], dim=-1), batch)
+
+    def from_flat(self, flat: Tensor, batch: Batch) -> Blocks:
+        """Take the dense matrices flattened and joined. Unlike `to_blocks`, this never waits for the device."""
+        return self.couple({kind: flat[..., upper] for kind, (upper, _) in self._locate(batch).items()})
 
     def from_blocks(self, blocks: Blocks, batch: Batch) -> list[Tensor]:
         """Return one dense matrix for each structure of the batch."""
-        sizes, indices = self._locate(batch)
+        sizes, indices = self.sizes(batch).tolist(), self._locate(batch)
         flat = next(iter(blocks.values())).new_zeros(sum(size**2 for size in sizes))
         for kind, values in self.uncouple(blocks).items():
             for places in indices[kind]:
@@ -93,13 +95,20 @@ class MatrixBlocks(nn.Module):
         note = " on-site" if len(key.elements) == 1 else {0: "", 1: " η=+", -1: " η=−"}[key.exchange]
         return [f"{first[p]} {second[q]} λ={key.irrep.lam}{note}" for p, q in self.shell_pairs[key]]
 
-    def _locate(self, batch: Batch) -> tuple[list[int], dict[Elements, tuple[Tensor, Tensor]]]:
-        """Return the matrix sizes, and where each block and its mirror image lie in the flattened matrices."""
+    def sizes(self, batch: Batch) -> Tensor:
+        """Return the number of orbitals of each structure."""
+        return batch.numbers.new_zeros(batch.cells.shape[0]).index_add(0, batch.structure, self._orbitals(batch))
+
+    def _orbitals(self, batch: Batch) -> Tensor:
         orbitals = torch.zeros_like(batch.numbers)
         for kind, tuples in batch.tuples.items():
             if len(kind) == 1:
                 orbitals[tuples.atoms[:, 0]] = self.basis.size(kind[0])
-        sizes = orbitals.new_zeros(len(batch)).index_add(0, batch.structure, orbitals)
+        return orbitals
+
+    def _locate(self, batch: Batch) -> dict[Elements, tuple[Tensor, Tensor]]:
+        """Return where each block and its mirror image lie in the flattened matrices."""
+        orbitals, sizes = self._orbitals(batch), self.sizes(batch)
         offsets = orbitals.cumsum(0) - orbitals - (sizes.cumsum(0) - sizes)[batch.structure]
         starts = (sizes**2).cumsum(0) - sizes**2
 
@@ -111,7 +120,7 @@ class MatrixBlocks(nn.Module):
                 columns = offsets[j] + torch.arange(self.basis.size(kind[-1]), device=i.device)
                 start, size = starts[batch.structure[i]], sizes[batch.structure[i]]
                 indices[kind] = start + rows * size + columns, start + columns * size + rows
-        return sizes.tolist(), indices
+        return indices
 
 
 class _Coupling(NamedTuple):

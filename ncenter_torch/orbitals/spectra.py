@@ -1,5 +1,6 @@
 """Orthogonalisation, energy levels and density matrices. All functions take leading batch dimensions."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,12 +8,20 @@ from torch import Tensor
 
 from ncenter_torch.errors import InputError
 
+MAX_CONDITION = 1e8
+"""An overlap with a larger condition number gives a warning."""
+
 
 def overlap_power(overlap: Tensor, power: float) -> Tensor:
     """Return the symmetric matrix S^power."""
     values, vectors = torch.linalg.eigh(overlap)
     if values.min() <= 0:
         raise InputError(f"the overlap is not positive definite: it has the eigenvalue {values.min():.2g}.")
+    if (condition := (values[..., -1] / values[..., 0]).max().item()) > MAX_CONDITION:
+        message = (
+            f"the overlap is nearly singular (condition number {condition:.0e}), which magnifies errors in levels."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
     return (vectors * values.unsqueeze(-2) ** power) @ vectors.mT
 
 

@@ -48,7 +48,7 @@ class Batch:
     pair_cutoff: float
     n_centers: int
     periodic: bool  # whether any shift is not zero
-    matrices: list[Tensor] | None = None  # for integral features: (matrix, orbital, orbital) of each structure
+    matrices: Tensor | None = None  # (matrix, element): see `with_matrices`
 
     @classmethod
     def from_structures(
@@ -113,14 +113,17 @@ class Batch:
         """Return the batch with other positions, such as ones that need gradients. The pairs stay."""
         return replace(self, positions=positions)
 
+    def with_matrices(self, stacks: Sequence[Any]) -> "Batch":
+        """Return the batch with what integral features read: (matrix, orbital, orbital) for each structure."""
+        flat = torch.cat([torch.as_tensor(stack).flatten(1) for stack in stacks], dim=1)
+        return replace(self, matrices=flat.to(self.positions))
+
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
         """Return the batch on another device, or with its real numbers in another dtype."""
 
         def move(value: Any) -> Any:
             if isinstance(value, Tensor):
                 return value.to(device=device, dtype=dtype if value.is_floating_point() else None)
-            if isinstance(value, list):
-                return list(map(move, value))
             if isinstance(value, Tuples):
                 return Tuples(*map(move, value))
             return {key: move(item) for key, item in value.items()} if isinstance(value, dict) else value

@@ -23,7 +23,7 @@ def test_frames_lose_nothing(batch, name):
     features, frame = NCenterFeatures(all_keys([1, 8], 2), DENSITY), make_frame(name, 2)
     blocks = features(batch)
     rotations = frame.rotations(blocks, batch)
-    assert_same(frame.merge(frame.split(blocks, rotations), features.channels, rotations), blocks)
+    assert_same(frame.merge(frame.split(blocks, rotations), dict(sorted(features.channels.items())), rotations), blocks)
 
 
 def test_the_bond_frame_spans_the_products_with_all_harmonics_of_the_bond(batch):
