@@ -1,5 +1,7 @@
 """Writing files so that they are either whole or absent."""
 
+import errno
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,5 +29,9 @@ def atomic(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
         yield temporary
         refuse_existing(path, overwrite)
         temporary.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # name the file that was asked for
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise
     finally:
         temporary.unlink(missing_ok=True)

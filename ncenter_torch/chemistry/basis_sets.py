@@ -19,6 +19,11 @@ def free_atom(element: int, basis: str, ecp: str | None) -> gto.Mole:
     """Return one neutral atom at the origin. The Mole is shared, so leave it unchanged."""
     symbol = chemical_symbols[element]
     _require_library_name("basis", basis)
+    if basis == "custom":
+        raise InputError(
+            "this needs integrals, which PySCF cannot compute in a custom basis. Such a basis serves "
+            "features=density without a baseline, and target=lowdin gives levels without an overlap."
+        )
     if "gth" in basis:
         raise InputError(f"the basis {basis!r} needs a GTH pseudopotential, which is not supported.")
     with warnings.catch_warnings(action="ignore"):  # PySCF advertises another package when a look-up fails

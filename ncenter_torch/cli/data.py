@@ -12,8 +12,11 @@ from ase.data import chemical_symbols
 
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.dataset import Dataset, is_dataset, read
+from ncenter_torch.data.formats import recognise
 from ncenter_torch.data.labelling import label
+from ncenter_torch.data.layout import CUSTOM_BASIS, UNKNOWN_METHOD
 from ncenter_torch.data.samplers import in_field, molecule, sample_water
+from ncenter_torch.data.sources import read_source
 from ncenter_torch.data.splits import split
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
@@ -30,6 +33,11 @@ class Source:
     structures: list[Atoms]
     theory: Theory
     dataset: Dataset | None = None
+
+    @property
+    def has_integrals(self) -> bool:
+        """Whether PySCF can compute features and baselines at this level of theory."""
+        return self.theory.basis != CUSTOM_BASIS and self.theory.method != UNKNOWN_METHOD
 
     def names(self, indices: Sequence[int]) -> list[str]:
         return [f"structure {index} of {self.name}" for index in indices]
@@ -59,12 +67,19 @@ def same_name(first: object, second: object) -> bool:
     return str(first).lower().translate(ignored) == str(second).lower().translate(ignored)
 
 
-def open_source(path: str, theory: Theory) -> Source:
-    """Open a dataset file, which has its own theory, or a structure file to be labelled at `theory`."""
-    if is_dataset(path):
+def open_source(path: str, theory: Theory, typed: Collection[str] = ()) -> Source:
+    """Open a file with matrices, which has its own theory, or a structure file to be labelled at `theory`.
+
+    Someone else's format may leave parts of the theory open. The `typed` keys fill them in.
+    """
+    if recognise(path):
+        stated = {key: value for key, value in asdict(theory).items() if f"data.{key}" in typed}
+        dataset = read_source(path, stated, likely_basis=theory.basis)
+    elif is_dataset(path):
         dataset = read(path)
-        return Source(path, dataset.structures(), dataset.theory, dataset)
-    return Source(path, read_structures(path), theory)
+    else:
+        return Source(path, read_structures(path), theory)
+    return Source(path, dataset.structures(), dataset.theory, dataset)
 
 
 def training_source(data: dict[str, Any], typed: Collection[str]) -> Source:
@@ -72,7 +87,7 @@ def training_source(data: dict[str, Any], typed: Collection[str]) -> Source:
     theory = theory_of(data)
     if data["path"] is None:
         return _sampled(data, theory)
-    source = open_source(data["path"], theory)
+    source = open_source(data["path"], theory, typed)
     for key, own in asdict(source.theory).items():
         if f"data.{key}" in typed and not same_name(data[key], own):
             raise InputError(

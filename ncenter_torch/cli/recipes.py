@@ -24,11 +24,13 @@ def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
     """Return the job with the features, model, target and trainer that suit these training structures."""
     stored = source.dataset.target if source.dataset else "fock"
     choices = {"experiment": "network" if len(training) >= NETWORK_FROM else "integrals"}
+    if not source.has_integrals:
+        choices = {"features": "density", "model": "linear"}
     if stored not in ("fock", "lowdin"):
         choices["target"] = stored
     recipe = compose_recipe(choices)
     words = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
-    if choices["experiment"] == "network":
+    if choices.get("experiment") == "network":
         pairs = sum(len(source.structures[index]) ** 2 / 2 for index in training)
         recipe["trainer"]["epochs"] = min(max(round(PAIR_STEPS / pairs), 2), 30)
         words.append(f"trainer.epochs={recipe['trainer']['epochs']}")

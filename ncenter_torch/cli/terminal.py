@@ -50,6 +50,7 @@ def showing_log() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
+            warnings.showwarning = lambda message, *_: logger.warning("%s", message)
             yield
     finally:
         quiet.removeFilter(_is_warning)

@@ -1,16 +1,23 @@
-# Make a dataset file from structures and matrices that you have already.
+# Make a dataset file from matrices that you have already. Their orbital order and units are tested.
 #
+#   ncenter convert source=QH9Stable.db output=qh9.h5
 #   ncenter convert structures=water.xyz matrices=fock.npy basis=def2-svp convention=pyscf output=water.h5
 
-structures: ???     # any structure file that ASE reads
-matrices: ???       # an .npy with a stack of matrices, or an .npz with one for each structure
-basis: ???          # the basis of the calculation, by PySCF's name
-output: ???         # the dataset file to write
-convention: pyscf   # the order of the orbitals in a shell: pyscf, or m for m = -l..l in p shells too
-target: fock        # what the matrices are: fock, lowdin, saph, saph_nonorthogonal, density or overlap
-unit: hartree       # of the matrices, if they are energies: hartree, ev or rydberg
-method: hf          # how they were computed: hf, or a density functional by PySCF's name
-density_fit: false  # whether they were computed with density fitting
-ecp: auto           # their ECP's name, auto for the one that belongs to the basis, or null for none
-grid_level: 4       # their DFT integration grid
-overwrite: false    # whether an existing output may be replaced
+source: null           # a QH9, SchNOrb, PhiSNet or nablaDFT database, a PySCF chkfile, or a folder of .chk files
+structures: null       # without source: any structure file that ASE reads
+matrices: null         # without source: an .npy with a stack of matrices, or an .npz with one for each structure
+output: ???            # the dataset file to write
+
+# With source, the file decides whichever of these you leave out.
+basis: null            # the basis of the calculation, by PySCF's name; custom takes the shells that source lists
+convention: pyscf      # the order and signs within a shell: pyscf, m, orca, psi4, openmx or aims
+target: fock           # what the matrices are: fock, lowdin, saph, saph_nonorthogonal, density or overlap
+unit: hartree          # of the matrices, if they are energies: hartree, ev or rydberg
+length_unit: angstrom  # of the positions: angstrom or bohr
+method: hf             # how they were computed: hf, or a density functional by PySCF's name
+density_fit: false     # whether they were computed with density fitting
+ecp: auto              # their ECP's name, auto for the one that belongs to the basis, or null for none
+grid_level: 4          # their DFT integration grid
+
+verify: true           # false takes the convention and the units on trust
+overwrite: false       # whether an existing output may be replaced

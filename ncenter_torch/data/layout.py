@@ -30,10 +30,16 @@ OVERLAPS = "overlap/values"
 CUSTOM_BASIS = "custom"
 """What `Theory.basis` calls a basis that PySCF does not know."""
 
+UNKNOWN_METHOD = "unknown"
+"""What `Theory.method` is if neither a file nor its user has said."""
+
 MAX_ORBITALS = 50_000
 """A file that claims a larger dense matrix (20 GB) is refused unread."""
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MAX_EXPANSION = 100
+"""An array that claims more than this many times the size of its file is refused unread."""
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def require_file(path: str | Path) -> Path:
@@ -57,7 +63,7 @@ def is_dataset(path: str | Path) -> bool:
     """Tell whether `path` is for `read`: any HDF5 file is, so that `read` can say what is wrong with it."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            return file.read(8) == _HDF5_SIGNATURE or Path(path).suffix in (".h5", ".hdf5")
+            return file.read(8) == HDF5_SIGNATURE or Path(path).suffix in (".h5", ".hdf5")
     except OSError:
         return False
 

@@ -13,12 +13,19 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.electronic_structure import TARGETS, basis_of
 from ncenter_torch.chemistry.theory import Theory
-from ncenter_torch.data.layout import COLUMNS, FORMAT, MAX_ORBITALS, OVERLAPS, STORAGE, VERSION, is_unrestricted, unpack
+from ncenter_torch.data.layout import (
+    COLUMNS,
+    FORMAT,
+    MAX_EXPANSION,
+    MAX_ORBITALS,
+    OVERLAPS,
+    STORAGE,
+    VERSION,
+    is_unrestricted,
+    unpack,
+)
 from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.orbitals.basis import SHELL_LETTERS, Basis
-
-MAX_EXPANSION = 100
-"""An array that claims more than this many times the size of its file is refused unread."""
 
 
 class DatasetFile:

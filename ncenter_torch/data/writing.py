@@ -13,6 +13,7 @@ from ase.data import chemical_symbols
 from ncenter_torch.chemistry.checks import as_molecule, check_structure
 from ncenter_torch.chemistry.electronic_structure import TARGETS, ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import charge_of, field_of, spin_of
+from ncenter_torch.data import hdf5
 from ncenter_torch.data.layout import COLUMNS, CUSTOM_BASIS, FORMAT, OVERLAPS, STORAGE, VERSION, is_unrestricted, pack
 from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.files import atomic
@@ -28,7 +29,7 @@ def write(path: str | Path, entries: Iterable[ElectronicStructure], overwrite: b
     """Write entries of one theory and target as they come. The file appears only once it is whole."""
     with (
         atomic(Path(path).expanduser(), overwrite) as temporary,
-        h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file,
+        hdf5.create(temporary) as (file, raise_write_error),
     ):
         first, basis = None, Basis({})
         rows, held, digest = [], 0, hashlib.sha256()
@@ -42,6 +43,7 @@ def write(path: str | Path, entries: Iterable[ElectronicStructure], overwrite: b
             held += entry.matrix.size
             if held > _BUFFER:
                 _append(file, rows)
+                raise_write_error()
                 rows, held = [], 0
         if first is None:
             raise InputError(f"there are no structures to write to {path}.")

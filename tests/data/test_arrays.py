@@ -18,7 +18,7 @@ def convert(tmp_path):
 
     def run(name, convention="pyscf", **settings):
         dataset = convert_arrays(
-            tmp_path / "water.xyz", tmp_path / name, Theory(), convention, tmp_path / "out.h5", **settings
+            tmp_path / "water.xyz", tmp_path / name, Theory(), convention, tmp_path / "out.h5", verify=False, **settings
         )
         return np.array([entry.matrix for entry in dataset])
 

@@ -1,0 +1,80 @@
+"""What every format's reader gives."""
+
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.data.conventions import Notation
+from ncenter_torch.errors import InputError
+
+MAX_L = 10
+"""The highest angular momentum that a shell may claim."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """One structure as its file has it: nothing is reordered, rescaled or checked yet."""
+
+    name: str
+    """What messages call it."""
+
+    atoms: Atoms
+    matrix: np.ndarray
+    overlap: np.ndarray | None = None
+    energy: float | None = None
+    shells: dict[int, tuple[int, ...]] | None = None
+    """The l of each element's shells in the file's order, if it lists them."""
+
+    core_electrons: dict[int, int] | None = None
+    """The electrons inside each element's ECP, if the file tells."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A recognised file, whose records are read one at a time."""
+
+    format: str
+    files: list[Path]
+    records: Callable[[], Generator[Record, None, None]]
+    notation: Notation
+    """What the format normally uses."""
+
+    theory: dict[str, Any] = field(default_factory=dict)
+    """The fields of `Theory` that the file or its format states."""
+
+
+def checked_shells(ls: Any) -> tuple[int, ...]:
+    shells = tuple(map(int, ls))
+    if not shells or not 0 <= min(shells) <= max(shells) <= MAX_L:
+        raise InputError(f"an element's shells must have l from 0 to {MAX_L}, but have {list(shells[:20])}.")
+    return shells
+
+
+def natural_order(name: str) -> list[int | str]:
+    """A sort key that puts 9 before 10."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def starts_with(path: Path, signature: bytes) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(len(signature)) == signature
+    except OSError:
+        return False
+
+
+@contextmanager
+def damage_reported() -> Iterator[None]:
+    """Turn whatever a parser or a library raises over a stranger's bytes into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error}).") from None
