@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
 from torch import Tensor
 
-from ncenter_torch.chemistry.theory import Theory, charge_of
+from ncenter_torch.chemistry import estimate as estimates
+from ncenter_torch.chemistry import export, observables, projection
+from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
 from ncenter_torch.errors import InputError, require_choice
 from ncenter_torch.orbitals import spectra
 from ncenter_torch.orbitals.basis import Basis
@@ -29,7 +32,7 @@ class ElectronicStructure:
     """A structure and one matrix, from which the others follow where they can. Hartree, PySCF's order.
 
     Asking for something that the matrix does not determine, such as the Fock matrix of a SAPH, raises
-    an InputError.
+    an InputError. An open shell's matrices, orbitals and levels have a leading axis (α, β).
     """
 
     atoms: Atoms
@@ -47,17 +50,37 @@ class ElectronicStructure:
     known_overlap: np.ndarray | None = field(default=None, repr=False)
     """The overlap of the whole basis, if at hand. Otherwise PySCF computes it when it is needed."""
 
+    estimate: estimates.Estimate | None = field(default=None, repr=False)
+    """What `error`, `level_errors` and `novelty` are read from."""
+
+    occupations = property(observables.occupations)
+    homo = property(observables.homo)
+    lumo = property(observables.lumo)
+    gap = property(observables.gap)
+    dos = observables.dos
+    dipole = property(observables.dipole)
+    mulliken_charges = property(observables.mulliken_charges)
+    lowdin_charges = property(observables.lowdin_charges)
+    density_for = projection.density_for
+    write_molden = export.write_molden
+    write_cube = export.write_cube
+    error = property(estimates.error)
+    level_errors = property(estimates.level_errors)
+    novelty = property(estimates.novelty)
+
     @property
-    def n_occupied(self) -> int:
-        """How many of `orbital_energies` are doubly occupied."""
-        basis = basis_of(self.target, self.basis)
-        return basis.n_electrons(self.atoms.numbers, charge_of(self.atoms)) // 2
+    def n_occupied(self) -> Any:
+        """How many of `orbital_energies` are occupied: a number, or for an open shell (α, β)."""
+        electrons = basis_of(self.target, self.basis).n_electrons(self.atoms.numbers, charge_of(self.atoms))
+        if spin := spin_of(self.atoms):
+            return (electrons + spin) // 2, (electrons - spin) // 2
+        return electrons // 2
 
     @cached_property
     def overlap(self) -> np.ndarray:
         """The overlap of the orbitals that index `matrix`."""
         if self.target == "overlap":
-            return self.matrix
+            return self.matrix if self.matrix.ndim == 2 else self.matrix[0]
         if self.target in SAPH_TARGETS:
             rows = minimal_orbitals(self.basis, self.atoms.numbers.tolist())
             return self._full_overlap[np.ix_(rows, rows)]
@@ -73,27 +96,47 @@ class ElectronicStructure:
 
     @cached_property
     def density(self) -> np.ndarray:
-        """The density matrix of both spins in the ordinary basis, as PySCF's `make_rdm1` gives it."""
+        """The density matrix in the ordinary basis, as PySCF's `make_rdm1` gives it and `dm0` takes it."""
         if self.target == "density":
             return self.matrix
         self._require(("fock", "lowdin"), "the density matrix")
-        return spectra.closed_shell_density(_tensor(self.fock), _tensor(self.overlap), self.n_occupied).numpy()
+        return (self.orbitals * self.occupations[..., None, :]) @ self.orbitals.swapaxes(-1, -2)
 
     @cached_property
     def orbital_energies(self) -> np.ndarray:
         """The levels in ascending order. Those of a SAPH start above the core."""
-        self._require(HAMILTONIANS, "orbital energies")
-        matrix = _tensor(self.matrix)
-        if self.target in ("fock", "saph_nonorthogonal"):
-            matrix = spectra.lowdin(matrix, _tensor(self.overlap))
-        return torch.linalg.eigvalsh(matrix).numpy()
+        return torch.linalg.eigvalsh(self._orthogonal).numpy()
+
+    @cached_property
+    def orbitals(self) -> np.ndarray:
+        """The coefficients in the ordinary basis, one column for each level, as PySCF's `mo_coeff`."""
+        self._require(("fock", "lowdin"), "the orbitals")
+        return spectra.overlap_power(_tensor(self.overlap), -0.5).numpy() @ self.lowdin_orbitals
+
+    @cached_property
+    def lowdin_orbitals(self) -> np.ndarray:
+        """The same in the orthogonalised basis, which for a SAPH is that of the valence shells."""
+        return torch.linalg.eigh(self._orthogonal).eigenvectors.numpy()
+
+    def by_spin(self) -> list["ElectronicStructure"]:
+        """Return a closed shell as it is, and each spin of an open one as the closed shell that doubles it."""
+        self._require_matrix_for_each_spin()
+        if not (spin := spin_of(self.atoms)) or self.target == "overlap":
+            return [replace(self, matrix=self.overlap) if self.matrix.ndim == 3 else self]
+        channels = []
+        for matrix, excess in zip(self.matrix, (spin, -spin), strict=True):
+            atoms = self.atoms.copy()
+            atoms.info |= {"charge": charge_of(atoms) - excess, "spin": 0}
+            channels.append(replace(self, atoms=atoms, matrix=2 * matrix if self.target == "density" else matrix))
+        return channels
 
     def to(self, target: str) -> "ElectronicStructure":
         """Return the same calculation with another kind of matrix as its `matrix`."""
         require_choice("target", target, TARGETS)
         if target == self.target:
             return self
-        return replace(self, matrix=self._matrix_for(target), target=target, known_overlap=self._full_overlap)
+        matrix = self._matrix_for(target)
+        return replace(self, matrix=matrix, target=target, known_overlap=self._full_overlap, estimate=None)
 
     def _matrix_for(self, target: str) -> np.ndarray:
         if target == "overlap":
@@ -103,12 +146,21 @@ class ElectronicStructure:
         fock, overlap = _tensor(self.fock), _tensor(self.overlap)
         if target == "lowdin":
             return spectra.lowdin(fock, overlap).numpy()
+        if spin_of(self.atoms):
+            return np.stack([spin._matrix_for(target) for spin in self.by_spin()])
         numbers = self.atoms.numbers.tolist()
         projected = saph(fock, overlap, self.basis, numbers, charge_of(self.atoms))
         if target == "saph":
             return projected.numpy()
         rows = minimal_orbitals(self.basis, numbers)
         return spectra.undo_lowdin(projected, overlap[rows][:, rows]).numpy()
+
+    @cached_property
+    def _orthogonal(self) -> Tensor:
+        self._require(HAMILTONIANS, "orbital energies")
+        if self.target in ("fock", "saph_nonorthogonal"):
+            return spectra.lowdin(_tensor(self.matrix), _tensor(self.overlap))
+        return _tensor(self.matrix)
 
     @cached_property
     def _full_overlap(self) -> np.ndarray:
@@ -121,6 +173,13 @@ class ElectronicStructure:
     def _require(self, targets: tuple[str, ...], wanted: str) -> None:
         if self.target not in targets:
             raise InputError(f"a {self.target} matrix does not determine {wanted}; use target={' or '.join(targets)}.")
+        self._require_matrix_for_each_spin()
+
+    def _require_matrix_for_each_spin(self) -> None:
+        spin = spin_of(self.atoms)
+        if self.target != "overlap" and self.matrix.shape[:-2] != ((2,) if spin else ()):
+            wanted = "two matrices (α, β)" if spin else "one matrix"
+            raise InputError(f"spin {spin} takes {wanted}, but its matrix has shape {self.matrix.shape}.")
 
 
 def _tensor(array: np.ndarray) -> Tensor:

@@ -1,8 +1,10 @@
 """Cheap physical matrices that serve as features. Each transforms exactly as a Hamiltonian does.
 
-All are in the Löwdin basis, and the first of each level is its best estimate of the Fock matrix.
+All are in the Löwdin basis, and the first of each level is its best estimate of the Fock matrix. An open
+shell has twice as many: the means (α + β)/2, which a closed shell's continue, and then (α - β)/2.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -13,7 +15,7 @@ from scipy.linalg import block_diag
 
 from ncenter_torch.chemistry.guess import guess_fock
 from ncenter_torch.chemistry.molecule import field_potential, to_mole
-from ncenter_torch.chemistry.response import ChargePotential, CoarseRepulsion, density_of, relax
+from ncenter_torch.chemistry.response import ChargePotential, CoarseRepulsion, density_of, occupied_orbitals, relax
 from ncenter_torch.chemistry.scf import check_method, functional_of
 from ncenter_torch.chemistry.spherical_atom import spherical_atom
 from ncenter_torch.chemistry.theory import Theory, field_of
@@ -30,17 +32,8 @@ def one_electron_matrices(atoms: Atoms, theory: Theory) -> np.ndarray:
     system = _System(atoms, theory)
     start = system.superposed_potentials()
     potential = ChargePotential(system.mol, system.root, system.inverse_root)
-    hamiltonian = system.relaxed(start, potential)
-    density = density_of(hamiltonian, system.mol.nelectron)
-    ordinary = system.lowdin(density)
-    return np.stack(
-        [
-            *system.common(start, hamiltonian, density),
-            system.overlap,
-            _product(density, system.overlap),
-            _product(density, system.kinetic),
-            ordinary,
-        ]
+    return system.matrices(
+        start, potential, lambda density: [_product(density, system.kinetic), system.lowdin(density)]
     )
 
 
@@ -56,9 +49,7 @@ def guess_fock_matrices(atoms: Atoms, theory: Theory) -> np.ndarray:
         start += share * system.lowdin(guess_fock(atoms, replace(theory, method="hf")))
     if share < 1:
         start += (1 - share) * system.superposed_potentials()
-    fock = system.relaxed(start, CoarseRepulsion(system.mol, system.inverse_root, share))
-    density = density_of(fock, system.mol.nelectron)
-    return np.stack([*system.common(start, fock, density), system.overlap, _product(density, system.overlap)])
+    return system.matrices(start, CoarseRepulsion(system.mol, system.inverse_root, share), lambda density: [])
 
 
 class _System:
@@ -88,14 +79,27 @@ class _System:
         field = field_potential(mol, field_of(self.atoms)) if field_of(self.atoms).any() else 0
         return self.lowdin(scf.hf.get_hcore(mol) + lib.unpack_tril(screening) + field)
 
+    def matrices(
+        self, start: np.ndarray, repulsion: ChargePotential | CoarseRepulsion, more: Callable[[np.ndarray], list]
+    ) -> np.ndarray:
+        """Return the relaxed Hamiltonian, the matrices that all levels derive from it, and `more` of its density."""
+        stacks = []
+        for relaxed, n_occupied in zip(self.relaxed(start, repulsion), self.mol.nelec, strict=False):
+            density = density_of(relaxed, 2 * n_occupied)
+            common = [relaxed, relaxed - start, density, _product(density, relaxed), self.kinetic, self.root]
+            stacks.append(np.stack([*common, self.overlap, _product(density, self.overlap), *more(density)]))
+        return np.concatenate([stacks[0] + stacks[1], stacks[0] - stacks[1]]) / 2 if self.mol.spin else stacks[0]
+
     def relaxed(self, start: np.ndarray, repulsion: ChargePotential | CoarseRepulsion) -> np.ndarray:
-        """Let the Hamiltonian of neutral, spherical atoms respond to its own density."""
+        """Let the Hamiltonian of neutral, spherical atoms respond to its own density. Return a stack of 1 or 2."""
         free = (_atomic_orbitals(z, self.theory.basis, self.theory.ecp) for z in self.atoms.numbers.tolist())
         fixed = start - repulsion(self.root @ block_diag(*free))
-        return relax(fixed, repulsion, start, self.mol.nelectron, RELAXATION_STEPS)
 
-    def common(self, start: np.ndarray, relaxed: np.ndarray, density: np.ndarray) -> list[np.ndarray]:
-        return [relaxed, relaxed - start, density, _product(density, relaxed), self.kinetic, self.root]
+        def update(spins: np.ndarray) -> np.ndarray:
+            orbitals = [occupied_orbitals(fock, 2 * n) for fock, n in zip(spins, self.mol.nelec, strict=False)]
+            return fixed + (repulsion.by_spin(orbitals) if self.mol.spin else repulsion(orbitals[0])[None])
+
+        return relax(update, np.stack([start] * (2 if self.mol.spin else 1)), RELAXATION_STEPS)
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

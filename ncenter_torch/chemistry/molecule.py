@@ -34,8 +34,10 @@ def to_mole(atoms: Atoms, theory: Theory) -> gto.Mole:
 
 def from_mole(mol: gto.Mole) -> Atoms:
     """Return the structure of a Mole, with its charge and spin in `info`."""
-    info = {"charge": int(mol.charge), "spin": int(mol.spin)}
-    return Atoms(_atomic_numbers(mol), mol.atom_coords() * BOHR, info=info)
+    numbers = _atomic_numbers(mol)
+    charge = mol.atom_charges().sum() - mol.nelectron  # a Mole's electrons can be set without its charge
+    info = {"charge": charge.item(), "spin": mol.spin}
+    return Atoms(numbers, mol.atom_coords() * BOHR, info=info)
 
 
 def basis_of_mole(mol: gto.Mole) -> "Basis":
@@ -61,7 +63,10 @@ def require_same_basis(mol: gto.Mole, theory: Theory) -> None:
         theirs, ours = _radial_functions(mol, atom), _radial_functions(expected, 0)
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-5, atol=1e-7):
             name = mol.basis if isinstance(mol.basis, str) else "another one"
-            raise InputError(f"the basis must be {theory.basis}, but the Mole has {name} on {symbol}.")
+            raise InputError(
+                f"the basis must be {theory.basis}, but the Mole has {name} on {symbol}. "
+                "For an initial guess in another basis, use model.predict(atoms).density_for(mol)."
+            )
         if mol.atom_nelec_core(atom) != expected.atom_nelec_core(0):
             raise InputError(
                 f"an ECP must replace {expected.atom_nelec_core(0)} electrons of {symbol}, "

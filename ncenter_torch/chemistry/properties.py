@@ -9,10 +9,14 @@ from ncenter_torch.chemistry.theory import Theory
 
 
 def mayer_bond_orders(entry: ElectronicStructure) -> np.ndarray:
-    """Return B_AB = Σ_(μ∈A, ν∈B) (PS)_μν (PS)_νμ as (atom, atom), with zeros on the diagonal."""
-    product = entry.density @ entry.overlap
+    """Return B_AB = Σ_(μ∈A, ν∈B) (PS)_μν (PS)_νμ as (atom, atom), with zeros on the diagonal.
+
+    For an open shell it is the mean over the spins, each with its density doubled.
+    """
+    products = [spin.density @ entry.overlap for spin in entry.by_spin()]
+    terms = np.mean([product * product.T for product in products], axis=0)
     starts = np.cumsum([0, *map(entry.basis.size, entry.atoms.numbers.tolist())])[:-1]
-    orders = np.add.reduceat(np.add.reduceat(product * product.T, starts, axis=0), starts, axis=1)
+    orders = np.add.reduceat(np.add.reduceat(terms, starts, axis=0), starts, axis=1)
     np.fill_diagonal(orders, 0)
     return orders
 

@@ -31,7 +31,7 @@ def occupied_orbitals(hamiltonian: np.ndarray, n_electrons: int) -> np.ndarray:
         return 2 * x**3 * (10 - 15 * x + 6 * x**2)
 
     homo = n_electrons // 2 - 1
-    if homo + 1 == len(levels) or levels[homo + 1] - levels[homo] >= 2 * SMEARING:
+    if homo + 1 in (0, len(levels)) or levels[homo + 1] - levels[homo] >= 2 * SMEARING:
         return np.sqrt(2) * orbitals[:, : homo + 1]
     bounds = levels[homo] - SMEARING, levels[homo + 1] + SMEARING
     filling = occupations(brentq(lambda fermi: occupations(fermi).sum() - n_electrons, *bounds, xtol=1e-15))
@@ -57,6 +57,10 @@ class ChargePotential:
         potential = lib.unpack_tril(self.potentials @ np.add.reduceat(populations, self.starts))
         return self.inverse_root @ potential @ self.inverse_root
 
+    def by_spin(self, orbitals: list[np.ndarray]) -> np.ndarray:
+        """Return the potential on (α, β), given the orbitals of their doubled densities. It is the same."""
+        return np.stack([self(np.hstack(orbitals) / np.sqrt(2))] * 2)
+
 
 class CoarseRepulsion:
     """J - x K/2 for a share x of exact exchange, by density fitting in a very small basis."""
@@ -73,21 +77,27 @@ class CoarseRepulsion:
 
     def __call__(self, orbitals: np.ndarray) -> np.ndarray:
         """Return the repulsion of the density C Cᵀ."""
+        coulomb, exchange = self._coulomb_and_exchange(orbitals)
+        return self.inverse_root @ (coulomb - self.exchange / 2 * exchange) @ self.inverse_root
+
+    def by_spin(self, orbitals: list[np.ndarray]) -> np.ndarray:
+        """Return the repulsion on (α, β), given the orbitals of their doubled densities."""
+        coulomb, exchange = np.stack([self._coulomb_and_exchange(own) for own in orbitals], axis=1)
+        return self.inverse_root @ (coulomb.mean(axis=0) - self.exchange / 2 * exchange) @ self.inverse_root
+
+    def _coulomb_and_exchange(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ordinary, size = self.inverse_root @ orbitals, len(orbitals)
         half = ordinary.T @ self.factors  # (fitting function, occupied, orbital)
         coulomb = np.tensordot(np.tensordot(half, ordinary.T, axes=2), self.factors, axes=1)
-        exchange = half.reshape(-1, size).T @ half.reshape(-1, size)
-        return self.inverse_root @ (coulomb - self.exchange / 2 * exchange) @ self.inverse_root
+        return coulomb, half.reshape(-1, size).T @ half.reshape(-1, size)
 
 
-def relax(
-    fixed: np.ndarray, repulsion: Callable[[np.ndarray], np.ndarray], start: np.ndarray, n_electrons: int, steps: int
-) -> np.ndarray:
-    """Return F after a fixed number of Anderson steps on F = fixed + repulsion(density of F)."""
-    inputs, residuals = [start], []
+def relax(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steps: int) -> np.ndarray:
+    """Return F after a fixed number of Anderson steps on F = update(F)."""
+    inputs, residuals, axes = [start], [], range(1, start.ndim + 1)
     for _ in range(steps):
-        residuals.append(fixed + repulsion(occupied_orbitals(inputs[-1], n_electrons)) - inputs[-1])
-        overlaps = np.tensordot(residuals, residuals, axes=((1, 2), (1, 2)))
+        residuals.append(update(inputs[-1]) - inputs[-1])
+        overlaps = np.tensordot(residuals, residuals, axes=(axes, axes))
         damping = np.diag(1e-3 * np.diag(overlaps) + 1e-10)  # keeps the weights smooth in the geometry
         weights = np.linalg.solve(overlaps + damping, np.ones(len(overlaps)))
         inputs.append(np.tensordot(weights / weights.sum(), np.add(inputs, residuals), axes=1))
