@@ -8,11 +8,13 @@ from ncenter_torch.errors import InputError
 if TYPE_CHECKING:
     from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
     from ncenter_torch.data.dataset import read
+    from ncenter_torch.models.calculator import Calculator
     from ncenter_torch.models.file import load, save
 
-__all__ = ["ElectronicStructure", "InputError", "load", "read", "save"]
+__all__ = ["Calculator", "ElectronicStructure", "InputError", "load", "read", "save"]
 
 _MODULES = {
+    "Calculator": "models.calculator",
     "ElectronicStructure": "chemistry.electronic_structure",
     "load": "models.file",
     "read": "data.dataset",

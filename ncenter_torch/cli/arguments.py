@@ -18,6 +18,7 @@ COMMANDS = {
     "label": "compute reference matrices with PySCF",
     "convert": "make a dataset file from matrices that you have",
     "predict": "predict the matrices of new structures",
+    "rank": "order structures by estimated error, to choose what to label next",
     "evaluate": "test a saved model against reference matrices",
     "sample": "draw thermally distorted copies of a molecule",
 }

@@ -49,6 +49,7 @@ _KINDS = {
     "source": PATH.or_null(),
     "length_unit": NAME,
     "verify": FLAG,
+    "top": COUNT.or_null(),
     "init": PATH.or_null(),
     "values": PATH.or_null(),
     "ecp": NAME.or_null(),

@@ -1,9 +1,12 @@
-"""`ncenter predict`: structures in, a dataset of predicted matrices out."""
+"""`ncenter predict`: structures in, a dataset of predicted matrices or a table out."""
+
+from itertools import starmap
 
 from ncenter_torch.cli.config import Job
 from ncenter_torch.cli.outputs import model_file, output_file
 from ncenter_torch.cli.properties import write_predictions
 from ncenter_torch.cli.report import predictions
+from ncenter_torch.cli.tables import prediction_row, write_table
 from ncenter_torch.data.dataset import write
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.errors import InputError
@@ -22,5 +25,10 @@ def run(job: Job) -> None:
         print(f"Wrote {len(structures)} predicted arrays to {output}")
         return
     model.check(structures, names)  # so that the last structure cannot undo hours of work
-    write(output, predictions(model, structures, names), settings["overwrite"])
+    predicted = predictions(model, structures, names)
+    if output.suffix.lower() == ".csv":
+        write_table(output, starmap(prediction_row, enumerate(predicted)), settings["overwrite"])
+        print(f"Wrote a table of {len(structures)} structures to {output}")
+        return
+    write(output, predicted, settings["overwrite"])
     print(f"Wrote {len(structures)} predicted {model.target} matrices to {output}")

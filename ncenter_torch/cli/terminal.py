@@ -26,6 +26,11 @@ _ROWS = {
     "rmse_gap_mev": ("HOMO-LUMO gap, RMSE", "meV"),
     "mae_gap_mev": ("HOMO-LUMO gap, MAE", "meV"),
 }
+_SHARES = {
+    "coverage": "Matrices within their error estimate",
+    "coverage_levels": "Levels within their error estimate",
+    "outside_range": "Outside the training range",
+}
 
 
 class _Formatter(logging.Formatter):
@@ -80,6 +85,9 @@ def _summary(metrics: dict[str, Any]) -> Table:
             summary.add_row(name, _number(metrics[key]), unit)
     if metrics["orbital_similarity"] is not None:
         summary.add_row("Occupied orbitals, similarity", f"{100 * metrics['orbital_similarity']:.4f}", "%")
+    for key, name in _SHARES.items():
+        if metrics.get(key) is not None:
+            summary.add_row(name, f"{100 * metrics[key]:.0f}", "%")
     return summary
 
 

@@ -3,7 +3,7 @@
 #
 #   ncenter label structures=water.xyz basis=def2-svp method=hf output=water.h5
 
-structures: ???     # any structure file that ASE reads; a structure's `charge` entry is its total charge
+structures: ???     # any structure file that ASE reads; a structure's `charge` entry is its total charge, `spin` its unpaired electrons
 output: ???         # the dataset file to write
 basis: def2-svp     # a spherical basis that PySCF knows
 method: hf          # hf, or a density functional by PySCF's name

@@ -1,8 +1,9 @@
 # Predict each structure's matrix and write them all to a dataset file, which ncenter_torch.read opens.
 #
 #   ncenter predict model=outputs/water/model.safetensors structures=new.xyz output=predicted.h5
+#   ncenter predict model=outputs/water structures=new.xyz output=levels.csv
 
 model: ???        # a model file, or the folder of the run that made it
 structures: ???   # any structure file that ASE reads, or a dataset file
-output: ???       # the dataset file to write; an .npz for a model of a property
+output: ???       # the dataset file to write, or a .csv for a table of levels and dipoles; an .npz for a model of a property
 overwrite: false  # whether an existing output may be replaced

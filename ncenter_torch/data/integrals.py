@@ -1,8 +1,10 @@
 """The guess Fock matrices and the integral features of many structures, cached."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -39,3 +41,17 @@ def cached_matrices(
     checked_basis(dict(enumerate(structures)), theory, "the given list")
     theory = replace(theory, density_fit=False)  # none of them depends on it
     return CachedMatrices(cached_map(calculation, structures, theory, cache_dir, workers, progress))
+
+
+@contextmanager
+def fresh_matrices(
+    calculation: Calculation | None, structures: Sequence[Atoms], theory: Theory
+) -> Iterator[Sequence[np.ndarray] | None]:
+    """Yield the matrices of checked structures and leave nothing in the cache. A few never touch the disk."""
+    if calculation is None:
+        yield None
+    elif len(structures) < calculation.min_parallel:
+        yield [unpack(calculation.function(atoms, theory)) for atoms in structures]
+    else:
+        with TemporaryDirectory() as folder:
+            yield cached_matrices(calculation, structures, theory, folder, progress=False)

@@ -32,6 +32,7 @@ class Model(nn.Module):
         features, head: the settings of these two, as in a config.
         fields: the electric fields of the training structures.
         basis: the orbitals of integral features.
+        n_spins: 2 if the target and the integrals have a matrix for each spin.
     """
 
     target: str
@@ -44,15 +45,16 @@ class Model(nn.Module):
         head: Mapping[str, Any],
         fields: Iterable[Sequence[float]] = ((0.0, 0.0, 0.0),),
         basis: Basis | None = None,
+        n_spins: int = 1,
     ) -> None:
         super().__init__()
-        self.layout, self.kinds = layout, sorted(kinds)
+        self.layout, self.kinds, self.n_spins = layout, sorted(kinds), n_spins
         self.elements = sorted({element for kind in self.kinds for element in kind})
         self.fields = [list(map(float, field)) for field in fields]
         self.settings: dict[str, Any] = {
             "kinds": self.kinds, "features": dict(features), "head": dict(head), "fields": self.fields
         }  # fmt: skip
-        self.features, self.head = build_parts(features, head, layout.channels, self.elements, basis)
+        self.features, self.head = build_parts(features, head, layout.channels, self.elements, basis, n_spins)
         self.sees_field = bool(features.get("field_order")) or features.get("name", "density") != "density"
         if not self.sees_field and len(self.fields) > 1:
             raise InputError("the structures are in different fields, which takes features.field_order=1.")
@@ -84,7 +86,8 @@ class Model(nn.Module):
         """
         if isinstance(structures, Atoms) or hasattr(structures, "atom_coords"):
             return self.predict([structures], names or ["the structure"])[0]
-        return self._predict(self.check(structures, names))
+        molecules = self.check(structures, names)
+        return self._predict(molecules, names or [f"structure {index}" for index in range(len(molecules))])
 
     def check(self, structures: Iterable[Any], names: Sequence[str] | None = None) -> list[Atoms]:
         """Refuse what this model cannot serve. Return copies of the structures as plain molecules."""
@@ -135,8 +138,12 @@ class Model(nn.Module):
         elif not np.allclose(field, self.fields[0], rtol=0, atol=1e-10):
             raise InputError(f"its field is {field.tolist()}, but this model was trained in {self.fields[0]}.")
 
+    def _predict(self, molecules: list[Atoms], names: Sequence[str]) -> list[Any]:
+        return self.values(molecules)
+
     @torch.no_grad()
-    def _predict(self, molecules: list[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
+    def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+        """Return the head's dense arrays, with no baseline added, for structures that have been checked."""
         values: list[np.ndarray] = []
         for chunk in self.chunks(molecules):
             given = None if integrals is None else [integrals[index] for index in chunk]

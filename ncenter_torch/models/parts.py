@@ -28,6 +28,7 @@ def build_parts(
     outputs: Mapping[BlockKey, int],
     elements: list[int],
     basis: Basis | None,
+    n_spins: int = 1,
 ) -> tuple[Any, LinearHead]:
     """Return the features and the head that give `outputs`. `basis` is that of the integrals, if there are any."""
     with about("model"):
@@ -42,14 +43,18 @@ def build_parts(
         return make_frame(frame, 0).useful_keys(outputs, lambda_max, every_sector=name == "network")
 
     with about("features"):
-        module = _features(dict(features), keys_up_to, elements, basis)
+        module = _features(dict(features), keys_up_to, elements, basis, n_spins)
     with about("model"):
         extra = [module.primary] if name == "network" else []
         return module, HEADS[name](module.channels, outputs, module.pair_cutoff, *extra, **options)
 
 
 def _features(
-    options: dict[str, Any], keys_up_to: Callable[[int], list[BlockKey]], elements: list[int], basis: Basis | None
+    options: dict[str, Any],
+    keys_up_to: Callable[[int], list[BlockKey]],
+    elements: list[int],
+    basis: Basis | None,
+    n_spins: int,
 ) -> Any:
     name = options.pop("name", "density")
     require_choice("name", name, ["density", *INTEGRALS])
@@ -60,7 +65,7 @@ def _features(
     integrals, correlations = options.pop("integrals", {}), options.pop("correlations", False)
     _refuse_unknown(integrals, IntegralFeatures)
     keys = keys_up_to(2 * max(max(basis.shells[z]) for z in elements))
-    module = IntegralFeatures(keys, basis, INTEGRALS[name].n_matrices, **integrals)
+    module = IntegralFeatures(keys, basis, n_spins * INTEGRALS[name].n_matrices, **integrals)
     _refuse_unknown({key: None for key in options if key != "field_order"}, NCenterFeatures)
     return JoinedFeatures([module, _correlations(options, keys_up_to, elements)]) if correlations else module
 

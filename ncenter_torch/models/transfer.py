@@ -19,6 +19,8 @@ def transfer(old: Model, new: Model) -> None:
         if ".network.embeddings." in name:  # what is new enters the trained layers only as it is learned
             state[name].zero_()
     for name, tensor in old.state_dict().items():
+        if name.startswith("uncertainty."):  # it describes the old weights
+            continue
         if ".contractions.0.weights." in name:
             tensor = _with_new_elements(tensor, old.elements, new.elements)
         if name not in state or state[name].shape != tensor.shape:

@@ -20,12 +20,18 @@ Weights = dict[Sector, Solution]
 
 @torch.no_grad()
 def fit_closed_form(
-    examples: Examples, parts: Sequence[list[int]], counts: Counter[Elements], known: Collection[Elements], seed: int
+    examples: Examples,
+    parts: Sequence[list[int]],
+    counts: Counter[Elements],
+    known: Collection[Elements],
+    seed: int,
+    spare: bool = False,
 ) -> list[Weights]:
     """Return what to add to the head's weights to fit each part of the examples, for the kinds in `counts`.
 
     Each part begins with the one before it, and an example is added to the sums only once. The n-th is in
-    fold n mod 3. The `known` kinds have weights already, towards which their penalty pulls.
+    fold n mod 3. The `known` kinds have weights already, towards which their penalty pulls. With `spare`,
+    each solution also has the weights of a fit that leaves out the first fold.
     """
     head = examples.model.head
     fits: list[Weights] = [{} for _ in parts]
@@ -39,7 +45,7 @@ def fit_closed_form(
             for fold, chunk in track(chunks, "Summing features"):
                 for sector, (rows, targets) in design_and_targets(examples, chunk, kinds, bool(known)).items():
                     problems[sector].add(rows, targets, fold)
-            weights |= _solve(problems, head.regulariser)
+            weights |= _solve(problems, head.regulariser, spare)
     return fits
 
 
@@ -68,9 +74,13 @@ def intercepts(examples: Examples, parts: Sequence[list[int]], kinds: Sequence[E
 @torch.no_grad()
 def add_to(model: Model, weights: Weights, least_error: float = 1e-12) -> None:
     """Put a fit into the model. Gradient steps will be in proportion to its error, or to `least_error`."""
-    for sector, (weight, input_rms, residual_rms) in weights.items():
+    for sector, (weight, input_rms, residual_rms, _) in weights.items():
         input_scale = (input_rms * len(input_rms) ** 0.5).clamp(min=1e-30)
         model.head.add_weights(sector, weight, input_scale, residual_rms + least_error)
+
+
+def without_first_fold(weights: Weights) -> Weights:
+    return {s: fit._replace(weights=fit.without_first) for s, fit in weights.items() if fit.without_first is not None}
 
 
 def _prepare_head(examples: Examples, indices: list[int], kinds: Sequence[Elements], seed: int) -> None:
@@ -120,16 +130,17 @@ class _Problem:
     def add(self, rows: Tensor, targets: Tensor, fold: int) -> None:
         self.ridge.add(rows if self.basis is None else rows.to(self.basis) @ self.basis, targets, fold)
 
-    def solve(self, penalty: float | None, floor: float) -> Solution:
-        solution = self.ridge.solve(penalty, self.whiten, floor)
+    def solve(self, penalty: float | None, floor: float, spare: bool) -> Solution:
+        solution = self.ridge.solve(penalty, self.whiten, floor, spare)
         if self.basis is None:
             return solution
-        return Solution(self.basis @ solution.weights, self.basis.new_ones(self.width), solution.residual_rms)
+        others = None if solution.without_first is None else self.basis @ solution.without_first
+        return Solution(self.basis @ solution.weights, self.basis.new_ones(self.width), solution.residual_rms, others)
 
 
-def _solve(problems: dict[Sector, _Problem], penalty: float | None) -> Weights:
+def _solve(problems: dict[Sector, _Problem], penalty: float | None, spare: bool) -> Weights:
     filled = {sector: problem for sector, problem in problems.items() if sum(problem.ridge.counts)}
     largest: dict[Elements, float] = {}
     for sector, problem in filled.items():
         largest[sector.elements] = max(largest.get(sector.elements, 0), float(problem.ridge.squares().sum()))
-    return {s: filled[s].solve(penalty, 1e-6 * largest[s.elements]) for s in track(list(filled), "Solving")}
+    return {s: filled[s].solve(penalty, 1e-6 * largest[s.elements], spare) for s in track(list(filled), "Solving")}

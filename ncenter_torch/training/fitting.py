@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +36,14 @@ GUESS_ERROR = 3e-3
 """Hartree: how far the blocks of a model that starts from the relaxed guess may have to move."""
 
 
+class Trial(NamedTuple):
+    """A model whose errors on some training structures stand for those of the final one on new structures."""
+
+    examples: Examples
+    seen: list[int]
+    held_out: list[int]
+
+
 def fit_models(
     build: Callable[[list[Elements]], Model],
     prepare: Callable[[Model], Examples],
@@ -44,6 +53,7 @@ def fit_models(
     seed: int,
     output_dir: str | Path | None,
     init: Model | None = None,
+    calibrate: Callable[[Model, list[int], Trial], None] | None = None,
 ) -> Iterator[tuple[int, Model]]:
     """Yield a model of the first n structures for each n in the rising `sizes`.
 
@@ -51,6 +61,7 @@ def fit_models(
         build: returns a new model for these kinds of atoms, pairs and triples.
         prepare: returns the examples for that model.
         init: a model to start from.
+        calibrate: gets each finished model, the structures that it was fitted to, and a trial.
     """
     with torch.device("meta"):
         z = int(structures[0].numbers[0])
@@ -70,16 +81,19 @@ def fit_models(
     if checkpoints and checkpoints.resumable():
         log.info("Going on from %s.", checkpoints.last)
         checkpoints.restore(model)
-        starts: Iterator[Examples] = iter([examples])
+        starts: Iterator[tuple[Examples, Trial | None]] = iter([(examples, None)])
     else:
-        starts = _starting_points(examples, parts, found, known, trainer, seed)
+        starts = _starting_points(examples, parts, found, known, trainer, seed, calibrate is not None)
 
-    for size, part, own in zip(sizes, parts, starts, strict=True):
+    for size, part, (own, trial) in zip(sizes, parts, starts, strict=True):
         if trainer.uses_gradients:
             from ncenter_torch.training.gradient import fit_gradient  # loads Lightning
 
             validation = [index for index in range(size) if index in held_out]
             fit_gradient(own, part, validation or part, trainer, seed, output_dir, checkpoints)
+            trial = Trial(own, part, validation)
+        if calibrate and trial:
+            calibrate(own.model, part, trial)
         yield size, own.model.eval()
 
 
@@ -109,8 +123,13 @@ def _starting_points(
     known: list[Elements],
     trainer: TrainerSettings,
     seed: int,
-) -> Iterator[Examples]:
-    """Yield the examples with a model of each part, fitted as far as that goes without gradients."""
+    with_trials: bool,
+) -> Iterator[tuple[Examples, Trial | None]]:
+    """Yield the examples with a model of each part, fitted as far as that goes without gradients.
+
+    A closed form that is final holds nothing out, so its trial is a second fit without the first fold.
+    """
+    spare = with_trials and not trainer.uses_gradients
     model, chunks = examples.model, list(examples.chunks(_spread(found, parts[-1])))
     model.features.fit([examples.geometry(chunk) for chunk in chunks], known)
     counts = sum((found[index] for index in parts[-1]), Counts())
@@ -119,14 +138,19 @@ def _starting_points(
     else:
         widest = max(map(model.head.width, model.head.n_outputs))
         log.info("Fitting %d sectors with up to %d inputs.", len(model.head.n_outputs), widest)
-        fits = closed_form.fit_closed_form(examples, parts, counts, known, seed)
+        fits = closed_form.fit_closed_form(examples, parts, counts, known, seed, spare)
 
-    for weights in fits:
+    for weights, part in zip(fits, parts, strict=True):
+        trial = None
+        if spare:
+            first, twin = part[:: model.head.folds], replace(examples, model=copy.deepcopy(model))
+            closed_form.add_to(twin.model, closed_form.without_first_fold(weights))
+            trial = Trial(twin, sorted(set(part).difference(first)), first)
         own = examples if weights is fits[-1] else replace(examples, model=copy.deepcopy(model))
         closed_form.add_to(own.model, weights, 1e-12 if trainer.loss.blocks else GUESS_ERROR)
         if isinstance(own.model.head, NetworkHead):
             own.model.head.calibrate(((model.features(batch), batch) for batch in map(own.batch, chunks)), known)
-        yield own
+        yield own, trial
 
 
 def rising_sizes(sizes: Sequence[int], available: int) -> list[int]:

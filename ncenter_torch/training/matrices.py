@@ -2,26 +2,31 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from ase import Atoms
 
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
-from ncenter_torch.chemistry.theory import charge_of
+from ncenter_torch.chemistry.theory import charge_of, spin_of
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.spectra import occupied_projector, overlap_power, transform
 from ncenter_torch.symmetry.blocks import Elements, symbols
+from ncenter_torch.training.calibration import calibrate
 from ncenter_torch.training.examples import Examples
-from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
+from ncenter_torch.training.fitting import Trial, distinct_fields, fit_models, rising_sizes
 from ncenter_torch.training.losses import Loss, Spectrum
 from ncenter_torch.training.progress import track
 from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
 
 log = logging.getLogger(__name__)
+
+MAX_HELD_OUT = 100
+"""The error estimate is calibrated on at most this many structures."""
 
 
 def train(dataset: Sequence[ElectronicStructure], **settings: Any) -> MatrixModel:
@@ -70,6 +75,8 @@ def learning_curve(
         "target": trial.target,
         "baseline": trial.baseline,
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
+        "spins": _spins(structures, settings.loss, init),
+        "states": {} if trial.target == "overlap" or _sees_state(trial) else _states(structures, init),
         "fields": distinct_fields(structures),
         "features": features or {},
         "head": model or {},
@@ -81,7 +88,58 @@ def learning_curve(
     def prepare(new: Any) -> Examples:
         return _examples(new, dataset, structures, settings.loss)
 
-    yield from fit_models(build, prepare, structures, sizes, settings, seed, output_dir, init)
+    def estimate_errors(new: Any, fitted: list[int], trial: Trial) -> None:
+        if len(trial.held_out) < 2:
+            log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
+            return
+        fitted_to, seen = ([structures[index] for index in part] for part in (fitted, trial.seen))
+        calibrate(new, fitted_to, seen, _held_out_predictions(trial, dataset))
+
+    yield from fit_models(build, prepare, structures, sizes, settings, seed, output_dir, init, estimate_errors)
+
+
+def _held_out_predictions(
+    trial: Trial, dataset: Sequence[ElectronicStructure]
+) -> Iterator[tuple[ElectronicStructure, ElectronicStructure]]:
+    examples, stride = trial.examples, len(trial.held_out) // (MAX_HELD_OUT + 1) + 1
+    model: Any = examples.model.eval()
+    for chunk in examples.chunks(trial.held_out[::stride]):
+        structures = [examples.structures[index] for index in chunk]
+        integrals = None if examples.integrals is None else [examples.integrals[index] for index in chunk]
+        values, baselines = (
+            model.values(structures, integrals),
+            model.estimates(structures, model.baseline, progress=False),
+        )
+        for index, predicted in zip(chunk, map(model.assemble, structures, values, baselines), strict=True):
+            reference = dataset[index].to(model.target)
+            yield replace(predicted, known_overlap=reference.known_overlap), reference
+
+
+def _spins(structures: Sequence[Atoms], loss: Loss, init: MatrixModel | None) -> list[int]:
+    spins = sorted({*map(spin_of, structures), *(init.spins if init else ())})
+    if any(spins) and loss.spectral:
+        raise InputError("losses on levels, the gap or the dipole serve closed shells only, but there are open ones.")
+    if any(spins) and init and not any(init.spins):
+        raise InputError("a model of closed shells cannot be fine-tuned on open ones. Train a new one on both.")
+    return spins
+
+
+def _sees_state(model: MatrixModel) -> bool:
+    """Say whether a prediction depends on the charge and the spin, and not just on the geometry."""
+    return model.settings["features"].get("name", "density") != "density"
+
+
+def _states(structures: Sequence[Atoms], init: MatrixModel | None) -> dict[str, list[int]]:
+    """Return the one [charge, spin] of each formula, or nothing if it is the same for all."""
+    states = dict(init.states) if init else {}
+    for atoms in structures:
+        formula, state = atoms.get_chemical_formula(), [charge_of(atoms), spin_of(atoms)]
+        if states.setdefault(formula, state) != state:
+            raise InputError(
+                f"{formula} occurs with [charge, spin] = {states[formula]} and {state}, which features of the "
+                "geometry cannot tell apart. Use +experiment=integrals or +experiment=network."
+            )
+    return states if init or len(set(map(tuple, states.values()))) > 1 else {}
 
 
 def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], structures: list, loss: Loss) -> Examples:
@@ -96,7 +154,8 @@ def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], struct
             if entry.theory != model.theory:
                 raise InputError(f"its level of theory is {entry.theory}, but the first one's is {model.theory}.")
             reference, baseline = entry.to(model.target), next(baselines)
-            values.append((reference.matrix if loss.blocks else next(guesses)) - baseline)
+            reference.by_spin()  # refuses a number of matrices that contradicts the spin
+            values.append(model.head_values((reference.matrix if loss.blocks else next(guesses)) - baseline))
             if loss.spectral:
                 spectra.append(_spectrum(reference, baseline if model.baseline else None, bool(loss.dipole)))
     return Examples(model, structures, values, integrals, spectra or None)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -60,12 +60,16 @@ class Evaluation:
 
     element_errors: list[float] = field(default_factory=list)
     similarities: list[float] = field(default_factory=list)
+    within_estimate: list[bool] = field(default_factory=list)
+    levels_within_estimate: list[float] = field(default_factory=list)
+    outside_range: list[bool] = field(default_factory=list)
 
     def metrics(self) -> dict[str, Any]:
         """Return the figures of metrics.json. One that the target does not determine is None.
 
         Every structure counts the same, whatever its size. RMSE_full divides a matrix's summed squares by
-        its N orbitals, not by its N² elements, and its square is the sum of the blocks' squares.
+        its N orbitals, not by its N² elements, and its square is the sum of the blocks' squares. Each spin of
+        an open shell counts as one structure.
         """
         energies = self.target in HAMILTONIANS
         errors = [levels.errors for levels in self.levels]
@@ -80,6 +84,9 @@ class Evaluation:
             "mae_occupied_mev": _mean([np.abs(error).mean() for error in occupied], MEV),
             "mae_element_uha": _mean(self.element_errors, 1e6) if energies else None,
             "orbital_similarity": _mean(self.similarities),
+            "coverage": _mean(self.within_estimate),
+            "coverage_levels": _mean(self.levels_within_estimate),
+            "outside_range": _mean(self.outside_range),
         }
         if not energies:
             metrics |= {"rmse_full": _root_mean(self.squares), "mae_element": _mean(self.element_errors)}
@@ -91,14 +98,24 @@ class Evaluation:
         ranked = sorted(self.block_squares.items(), key=lambda item: -item[1])
         return {label: unit * (total / len(self.squares)) ** 0.5 for label, total in ranked}
 
-    def _add(self, predicted: ElectronicStructure, reference: ElectronicStructure) -> Tensor:
-        """Record all but the block errors of one structure, and return its error matrix."""
+    def _add(self, predicted: ElectronicStructure, reference: ElectronicStructure) -> list[Tensor]:
+        """Record all but the block errors of one structure, and return the error matrix of each spin."""
         self.target = predicted.target
         reference = reference.to(self.target)
-        if predicted.matrix.shape != reference.matrix.shape:
-            raise InputError(
-                f"a prediction has {len(predicted.matrix)} orbitals, but its reference {len(reference.matrix)}."
-            )
+        predicted = replace(predicted, known_overlap=reference.known_overlap)
+        sizes = predicted.matrix.shape[-1], reference.matrix.shape[-1]
+        if sizes[0] != sizes[1]:
+            raise InputError(f"a prediction has {sizes[0]} orbitals, but its reference {sizes[1]}.")
+        differences = [self._add_spin(*pair) for pair in zip(predicted.by_spin(), reference.by_spin(), strict=True)]
+        if predicted.estimate is not None:
+            self.within_estimate.append(matrix_error(predicted, reference) <= predicted.error)
+            self.outside_range.append(predicted.novelty > 1)
+            if self.target in HAMILTONIANS:
+                errors = np.abs([levels.errors for levels in self.levels[-len(differences) :]])
+                self.levels_within_estimate.append(np.mean(errors <= predicted.level_errors))
+        return differences
+
+    def _add_spin(self, predicted: ElectronicStructure, reference: ElectronicStructure) -> Tensor:
         matrices = torch.tensor(np.stack([predicted.matrix, reference.matrix]), dtype=torch.float64)
         difference = matrices[0] - matrices[1]
         if not difference.isfinite().all():
@@ -126,15 +143,21 @@ def evaluate(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -
     """Compare (predicted, reference) pairs, a few at a time, on the kind of matrix that was predicted."""
     evaluation = Evaluation()
     for chunk in _chunks(iter(pairs)):
-        differences = [evaluation._add(predicted, reference) for predicted, reference in chunk]
+        spins = [(difference, pair[1].atoms) for pair in chunk for difference in evaluation._add(*pair)]
+        differences, structures = zip(*spins, strict=True)
         sizes = torch.tensor([len(difference) for difference in differences])
         basis = basis_of(evaluation.target, chunk[0][0].basis)
-        structures = [reference.atoms for _, reference in chunk]
         for label, squares in block_errors(differences, structures, basis).items():
             evaluation.block_squares[label] += (squares / sizes).sum().item()
     if not evaluation.squares:
         raise InputError("there are no structures to test on.")
     return evaluation
+
+
+def matrix_error(predicted: ElectronicStructure, reference: ElectronicStructure) -> float:
+    """Return the RMSE_full of one structure, in the unit of its matrix."""
+    spins = zip(predicted.by_spin(), reference.by_spin(), strict=True)
+    return float(np.mean([np.square(p.matrix - r.matrix).sum() / len(p.matrix) for p, r in spins]) ** 0.5)
 
 
 def _similarity(predicted: np.ndarray, reference: np.ndarray, levels: Levels) -> float:

@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     weights: Tensor  # (input, output)
     input_rms: Tensor  # (input,)
     residual_rms: Tensor  # (output,): on held-out folds, if they were used
+    without_first: Tensor | None = None  # the weights that all folds but the first give, if asked for
 
 
 class Ridge:
@@ -52,13 +53,16 @@ class Ridge:
         parts += [rows.square().sum(dim=0) for fold in self.rows for rows in fold]
         return torch.stack(parts).sum(dim=0)[: self.n_inputs]
 
-    def solve(self, penalty: float | None = None, whiten: float = 0.0, floor: float = 0.0) -> Solution:
+    def solve(
+        self, penalty: float | None = None, whiten: float = 0.0, floor: float = 0.0, spare: bool = False
+    ) -> Solution:
         """Fit all rows so far. More can be added afterwards.
 
         Args:
             penalty: α relative to the features' summed squares; None to cross-validate it for each output.
             whiten: each input is divided by its root mean square to this power before it is penalised.
             floor: the least value taken for the summed squares, so that pure rounding noise gets no weight.
+            spare: also fit without the first fold, at the same penalties.
         """
         squares = self.squares()
         total = max(float(squares[self.free :].sum()), floor, 1e-100)
@@ -74,14 +78,22 @@ class Ridge:
             penalties, errors = self._cross_validate(whole, grams, size)
         else:
             penalties, errors = whole.new_full((len(whole) - size,), penalty or UNVALIDATED_PENALTY), None
-        weights = whole.new_zeros(size, len(penalties))
-        for value in penalties.unique().tolist():
-            weights[:, penalties == value] = self._weights(whole, size, value)[:, penalties == value]
+
+        def fit(gram: Tensor) -> Tensor:
+            weights = gram.new_zeros(size, len(penalties))
+            for value in penalties.unique().tolist():
+                weights[:, penalties == value] = self._weights(gram, size, value)[:, penalties == value]
+            return weights
+
+        def unscaled(weights: Tensor) -> Tensor:
+            if span is not None:
+                weights = torch.cat([weights[: self.free], span @ weights[self.free :]])
+            return weights * scale[:, None]
+
+        weights, count = fit(whole), sum(self.counts)
         errors = _errors(whole, weights) if errors is None else errors
-        if span is not None:
-            weights = torch.cat([weights[: self.free], span @ weights[self.free :]])
-        count = sum(self.counts)
-        return Solution(weights * scale[:, None], (padded / count).sqrt(), (errors.clamp(min=0) / count).sqrt())
+        others = unscaled(fit(whole - grams[0]) if self.counts[0] else weights) if spare else None
+        return Solution(unscaled(weights), (padded / count).sqrt(), (errors.clamp(min=0) / count).sqrt(), others)
 
     def _flush(self) -> None:
         if not self.grams:

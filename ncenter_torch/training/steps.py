@@ -66,7 +66,9 @@ class Steps:
         rotations = head.rotations(batch)
         targets = head.frame.split(examples.targets(group, batch), rotations)
         spectra = [examples.spectra[index] for index in group] if examples.spectra else []
-        return Step(batch, rotations, targets, spectra, sum(len(examples.values[index]) for index in group), None)
+        axis = 0 if examples.model.target == "property" else -1  # a matrix may have a leading axis of spins
+        n_rows = sum(examples.values[index].shape[axis] for index in group)
+        return Step(batch, rotations, targets, spectra, n_rows, None)
 
     @torch.no_grad()
     def _encoded(self, group: list[int]) -> Step:

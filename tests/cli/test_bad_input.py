@@ -80,7 +80,7 @@ def test_matrices_that_do_not_fit(ncenter, xyz, matrix, message):
     ("line", "message"),
     [
         ("train", "data.path=FILE"),
-        ("train +experiment=qm7", "quantum-machine.org"),
+        ("train +experiment=qm7", "qmlcode/qml"),
         ("train +experiment=water data.n_train=2000", "data.sample.n"),
         ("train data.path={dataset} data.n_train=14 data.n_test=2", "16 structures, but there are 15"),
         ("train data.path={dataset} data.basis=def2-svp", "computed with basis=sto-3g"),

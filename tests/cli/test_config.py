@@ -58,7 +58,7 @@ def test_every_key_has_a_kind_and_is_in_the_help_and_the_manual(ncenter, command
         ("train data.n_train=many", "data.n_train is 'many', but must be a whole number"),
         ("train data.n_train=1.5", "must be a whole number"),
         ("train data.split=last", "must be random or ordered"),
-        ("train +features.n_max=3", "Did you mean features.density.n_max?"),
+        ("train +density.n_max=3", "Did you mean features.density.n_max?"),
         ("train features.density.cutoff=far", "must be a number"),
         ("train overwrite=yes", "must be true or false"),
         ("train learning_curve=25", "must be a list"),

@@ -1,0 +1,43 @@
+"""A short, invariant description of each atom's surroundings, by which to tell what is new to a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+
+from ncenter_torch.structures.tuples import find_pairs
+
+CUTOFF = 4.5
+_CENTERS, _WIDTH = np.linspace(np.log(0.6), np.log(CUTOFF), 14, retstep=True)
+_N_ANGULAR = 3 * 10
+
+
+def n_columns(elements: Sequence[int]) -> int:
+    return 1 + len(elements) * len(_CENTERS) + _N_ANGULAR
+
+
+def environments(atoms: Atoms, elements: Sequence[int]) -> np.ndarray:
+    """Return (atom, column): a constant, a smooth histogram of the distances to each element, and angular terms.
+
+    Saved error estimates depend on these numbers, so a change needs a new version of the model file.
+    """
+    pairs, _, vectors = find_pairs([atoms], CUTOFF)
+    pairs, vectors = np.vstack([pairs, pairs[:, ::-1]]), np.vstack([vectors, -vectors])
+    centers, neighbours = pairs[:, 0], atoms.numbers[pairs[:, 1]]
+    distances = np.linalg.norm(vectors, axis=1, keepdims=True)
+    fade = np.cos(np.pi / 2 * distances / CUTOFF) ** 2
+
+    radial = np.zeros((len(atoms), len(elements), len(_CENTERS)))
+    peaks = np.exp(-(((np.log(distances) - _CENTERS) / _WIDTH) ** 2) / 2)
+    np.add.at(radial, (centers, np.searchsorted(elements, neighbours)), fade * peaks)
+
+    # Σ_jk w_j w'_k cos^n θ_jk, for weights on near and on all neighbours, either hydrogen or heavier
+    reach = np.hstack([fade / (1 + (distances / 1.7) ** 8), fade])
+    weights = np.hstack([reach * (neighbours == 1)[:, None], reach * (neighbours > 1)[:, None]])
+    columns, powers = [np.ones((len(atoms), 1)), radial.reshape(len(atoms), -1)], np.ones_like(distances)
+    for n in (1, 2, 3):
+        powers = (powers[:, :, None] * (vectors / distances)[:, None]).reshape(len(pairs), 3**n)
+        moments = np.zeros((len(atoms), 4, 3**n))
+        np.add.at(moments, centers, weights[:, :, None] * powers[:, None])
+        columns.append((moments @ moments.swapaxes(1, 2))[:, *np.triu_indices(4)])
+    return np.hstack(columns)

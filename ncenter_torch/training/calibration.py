@@ -1,0 +1,117 @@
+"""Fitting a model's error estimate to the errors of structures that its weights have not seen.
+
+Its statistics are one sum, of Gram matrices, and lists with an item for each structure.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
+from ncenter_torch.errors import InputError
+from ncenter_torch.models.environments import environments, n_columns
+from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.models.uncertainty import COVERAGE, Uncertainty
+from ncenter_torch.training.metrics import matrix_error
+
+RIDGE = 1e-4
+"""Added to the Gram matrices. Differences between environments below its root do not count as new."""
+
+RANGE_QUANTILE, RANGE_MARGIN = 0.99, 2.0
+"""The training range ends at this multiple of this quantile of the training structures' own leverages."""
+
+_TINY = 1e-14  # keeps the logarithm of an exact prediction finite
+
+
+class _Observation(NamedTuple):
+    """The errors of one held-out structure, and what is to explain them. All but `composition` are logarithms."""
+
+    error: float
+    leverage: float
+    level_errors: np.ndarray
+    level_leverages: np.ndarray
+    composition: np.ndarray  # (level, shell + 1): its orbital's weight on each shell, and whether it is occupied
+
+
+def calibrate(
+    model: MatrixModel,
+    fitted: Sequence[Atoms],
+    seen: Sequence[Atoms],
+    held_out: Iterable[tuple[ElectronicStructure, ElectronicStructure]],
+) -> None:
+    """Give `model` its error estimate.
+
+    Args:
+        fitted: the structures that `model` was fitted to.
+        held_out: (predicted, reference) for other structures than `seen`, by a model fitted to `seen`.
+    """
+    uncertainty = model.new_uncertainty()
+    _fit_whitening(uncertainty, seen)
+    uncertainty.whitening *= (len(seen) / len(fitted)) ** 0.5  # more data lower leverages, but not always errors
+    _fit_errors(uncertainty, [_observe(uncertainty, *pair) for pair in held_out])
+    _fit_whitening(uncertainty, fitted)
+    _fit_limits(uncertainty, fitted)
+    model.set_uncertainty(uncertainty)
+
+
+def _fit_whitening(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
+    grams = np.zeros(uncertainty.whitening.shape)
+    for atoms in structures:
+        rows = environments(atoms, uncertainty.elements)
+        for gram, element in zip(grams, uncertainty.elements, strict=True):
+            own = rows[atoms.numbers == element]
+            gram += own.T @ own
+    factors = np.linalg.cholesky(grams + RIDGE * np.eye(n_columns(uncertainty.elements)))
+    uncertainty.whitening.copy_(torch.from_numpy(np.linalg.inv(factors)))
+
+
+def _fit_limits(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
+    """A training structure's leverages are taken as if it had been left out: H (1 - H)⁻¹ among its atoms."""
+    largest: list[list[float]] = [[] for _ in uncertainty.elements]
+    for atoms in structures:
+        rows = environments(atoms, uncertainty.elements)
+        for found, element, whitening in zip(largest, uncertainty.elements, uncertainty.whitening.numpy(), strict=True):
+            if len(own := rows[atoms.numbers == element] @ whitening.T):
+                found.append(np.linalg.inv(np.eye(len(own)) - own @ own.T).diagonal().max() - 1)
+    limits = [RANGE_MARGIN * np.quantile(found, RANGE_QUANTILE) if found else 1.0 for found in largest]
+    uncertainty.limits.copy_(torch.tensor(limits))
+
+
+def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference: ElectronicStructure) -> _Observation:
+    owners, shells = uncertainty.orbitals(predicted.atoms)
+    leverages = uncertainty.leverages(predicted.atoms)[owners]
+    weights, errors, occupied = np.empty((0, len(owners))), np.empty(0), np.empty(0)
+    with suppress(InputError):  # no levels: it is no Hamiltonian, or its basis has no overlap
+        weights = predicted.lowdin_orbitals.swapaxes(-1, -2).reshape(-1, len(owners)) ** 2
+        errors = np.abs(predicted.orbital_energies - reference.orbital_energies).ravel()
+        occupied = predicted.occupations.ravel() > 0
+    return _Observation(
+        error=np.log(matrix_error(predicted, reference) + _TINY),
+        leverage=np.log(leverages.mean()),
+        level_errors=np.log(errors + _TINY),
+        level_leverages=np.log(weights @ leverages),
+        composition=np.column_stack([weights @ np.eye(len(uncertainty.log_scales) - 1)[shells], occupied]),
+    )
+
+
+def _fit_errors(uncertainty: Uncertainty, observations: list[_Observation]) -> None:
+    """Regress the logarithms, then shift each fit until it bounds the share `COVERAGE` of the errors."""
+    errors, leverages, *by_level = zip(*observations, strict=True)
+    x, y = np.array(leverages), np.array(errors)
+    spread = x - x.mean()
+    power = float(np.clip((spread @ y + 0.5) / (spread @ spread + 1), 0.2, 1))  # without evidence it is 1/2
+    share = min(1, COVERAGE * (1 + 1 / len(observations)))  # as in conformal prediction: few structures, more caution
+    uncertainty.power.fill_(power)
+    uncertainty.scale.fill_(np.exp(np.quantile(y - power * x, share)))
+
+    y, x, composition = map(np.concatenate, by_level)
+    if len(y):
+        y = y - power * x
+        penalty = np.eye(composition.shape[1])
+        log_scales = np.linalg.solve(composition.T @ composition + penalty, composition.T @ (y - y.mean()))
+        log_scales[:-1] += np.quantile(y - composition @ log_scales, share)  # the shells' weights add up to 1
+        uncertainty.log_scales.copy_(torch.from_numpy(log_scales))
