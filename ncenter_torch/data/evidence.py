@@ -79,7 +79,7 @@ def core_misfit(fock: np.ndarray, overlap: np.ndarray, orbitals: Orbitals, atom:
     rows, others = orbitals.s_rows(atom), orbitals.starts[(orbitals.atom != atom) & (orbitals.l == 0)]
     level, core = lowest_s_level(fock, overlap, rows)
     found, expected = fock[np.ix_(others, rows)] @ core, level * overlap[np.ix_(others, rows)] @ core
-    scale = max(np.linalg.norm(found), np.linalg.norm(expected), 0.01 * abs(level), NEGLIGIBLE)
+    scale = max(*np.linalg.norm([found, expected], axis=1).tolist(), 0.01 * abs(level), NEGLIGIBLE)
     return float(np.linalg.norm(found - expected) / scale)
 
 

@@ -62,7 +62,7 @@ def check_matrix(matrix: np.ndarray, size: int, unrestricted: bool = False, name
     if unrestricted and matrix.ndim == 2:
         raise InputError(f"it is an open shell, so its {name} must have shape {(2, size, size)}: alpha and beta.")
     if not unrestricted and matrix.ndim == 3:
-        raise InputError(f"its {name} has shape {matrix.shape}, but only an open shell (spin > 0) has one a spin.")
+        raise InputError(f"its {name} has shape {matrix.shape}, but only an open shell (spin > 0) has two.")
     if matrix.dtype.kind not in "fiu":
         raise InputError(f"its {name} has type {matrix.dtype}, but must hold real numbers.")
     if not np.isfinite(matrix).all():

@@ -126,3 +126,15 @@ def test_version_1_stays_readable():
     solver = gto.M(atom=list(zip("OHH", water.atoms.positions, strict=True)), verbose=0).RHF().run(conv_tol=1e-12)
     np.testing.assert_allclose(water.fock, solver.get_fock(), atol=1e-6)
     assert water.energy == pytest.approx(solver.e_tot, abs=1e-9)
+
+
+def test_open_shells_and_stored_overlaps_among_other_entries(entries, tmp_path):
+    entries = [replace(entry, theory=Theory("custom"), known_overlap=entry.matrix**2) for entry in entries]
+    entries[1].atoms.info["spin"] = 2
+    entries[1] = replace(entries[1], matrix=np.stack([entries[1].matrix, -entries[1].matrix]))
+    write(tmp_path / "set.h5", entries)
+    for ours, given in zip(read(tmp_path / "set.h5"), entries, strict=True):
+        np.testing.assert_array_equal(ours.matrix, given.matrix)
+        np.testing.assert_array_equal(ours.overlap, given.known_overlap)
+    with pytest.raises(InputError, match=r"structure 1 .*all structures have a known overlap or none"):
+        write(tmp_path / "other.h5", [entries[0], replace(entries[2], known_overlap=None)])

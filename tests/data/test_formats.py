@@ -10,8 +10,9 @@ from functools import partial
 import ase.db
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.units import Hartree
-from foreign import fill, phisnet, qh9, schnorb, water, written
+from foreign import fill, mole, phisnet, qh9, schnorb, water, written
 from scipy.linalg import eigh
 
 from ncenter_torch.data import read_structures
@@ -180,3 +181,12 @@ def test_truncation_is_refused_and_flipped_bytes_never_crash(tmp_path, kind):
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x7F]) + whole[position + 1 :])
         with suppress(InputError):
             convert_source(path, tmp_path / "out.h5", overwrite=True)
+
+
+def test_a_nearly_singular_overlap_is_reported_once(tmp_path, caplog):
+    atoms = Atoms("H6", [[0, 0, 0.3 * n] for n in range(6)])
+    mol = mole(atoms, "aug-cc-pvdz")
+    overlap = mol.intor("int1e_ovlp")
+    row = {"Z": atoms.numbers.astype("<i4"), "R": mol.atom_coords(), "H": -0.5 * overlap, "S": overlap}
+    read_source(fill(tmp_path / "a.db", data=[row, row]), {"basis": "aug-cc-pvdz"})
+    assert caplog.text.count(f"nearly singular (condition number {np.linalg.cond(overlap):.1e})") == 1

@@ -8,12 +8,14 @@ import h5py
 import numpy as np
 import pytest
 from ase import Atoms
+from foreign import mole
 from helpers import SMALL, core_hamiltonian, distorted
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import ncenter_torch as nct
 from ncenter_torch.chemistry import Theory
+from ncenter_torch.data import label
 from ncenter_torch.training import train
 
 
@@ -101,3 +103,12 @@ for limit in (0, 3000, 30_000, {dataset_path.stat().st_size - 1}):
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout.splitlines() == list(map(str, [dataset_path, model_path, dataset_path, dataset_path]))
     assert {path: path.read_bytes() for path in dataset_path.parent.iterdir()} == before
+
+
+def test_a_radical_is_labelled_beside_a_closed_shell():
+    radical = distorted("NH2", 0)
+    radical.info["spin"] = 1
+    dataset = label([radical, distorted("H2", 0)], Theory("sto-3g"), workers=1, progress=False)
+    solver = mole(radical, "sto-3g", spin=1).UHF().run(conv_tol=1e-12)
+    np.testing.assert_allclose(dataset[0].matrix, solver.get_fock(), atol=1e-6)
+    assert dataset[1].matrix.shape == (2, 2)

@@ -88,7 +88,7 @@ def test_other_formats_are_decoded_too(tmp_path):
         (PLAIN.replace("O ", "Qq "), "line 3"),
         (EXTENDED.replace("0.96", "0,96"), "line 4"),
         (PLAIN + PLAIN.replace("0.96", "nan"), "structure 1 of .*NaN"),
-        (PLAIN.replace("water", "multiplicity=3"), "open shells"),
+        (PLAIN.replace("water", "multiplicity=2"), "spin 1"),
         (PLAIN.replace("water", "charge=one"), "whole number"),
     ],
 )

@@ -115,7 +115,8 @@ def _molecule(mol: dict[str, Any]) -> tuple[Atoms, Radial, dict[int, int]]:
         raise InputError("it holds a periodic calculation, but only molecules are read from chkfiles.")
     if mol.get("cart"):
         raise InputError("it has Cartesian shells (cart=True), but only spherical ones are supported.")
-    numbers, positions = [], []
+    numbers: list[int] = []
+    positions = []
     radial: Radial = {}
     cores: dict[int, int] = {}
     for (label, _), (nuclear_charge, start, *_) in zip(mol["_atom"], mol["_atm"], strict=True):
