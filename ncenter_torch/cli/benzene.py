@@ -66,23 +66,23 @@ def matrices(random: np.ndarray, predicted: np.ndarray) -> Figure:
 
 
 def level_diagram(model: MatrixModel) -> Figure:
-    """All levels along the E2g strain, and beside them how far each has moved."""
-    strains = np.linspace(-0.01, 0.01, 21)
-    levels = np.array([p.orbital_energies for p in model.predict([benzene(strain) for strain in strains])])
-    sizes = degeneracies(levels[10])
-    paired = np.repeat(sizes > 1, sizes)
+    """The levels along the E2g strain, and beside them their shifts at strains too small for any crossing."""
+    exact = model.predict(benzene()).orbital_energies
+    sizes = degeneracies(exact)
+    paired, gaps = np.repeat(sizes > 1, sizes), np.diff(exact)[np.cumsum(sizes)[:-1] - 1]
+    small = gaps.min() / (2 * np.abs(first_order_shifts(model)).max() + 100 * gaps.min())
     figure = Figure(figsize=(9.5, 6), layout="constrained")
     whole, change = figure.subplots(1, 2)
-    for axes, values in ((whole, levels), (change, levels - levels[10])):
+    for axes, limit, origin in ((whole, 0.03, 0), (change, small, exact)):
+        strains = np.linspace(-limit, limit, 21)
+        levels = np.array([p.orbital_energies for p in model.predict(list(map(benzene, strains)))]) - origin
         for name, chosen, color in (("E levels", paired, ORANGE), ("A and B levels", ~paired, BLUE)):
-            lines = axes.plot(100 * strains, values[:, chosen], color=color, linewidth=1)
-            for line in lines[:1]:
+            for line in axes.plot(100 * strains, levels[:, chosen], color=color, linewidth=1)[:1]:
                 line.set_label(name)
         axes.axvline(0, color=GREY, linewidth=0.7, zorder=0)
+        axes.locator_params(axis="x", nbins=5)
         axes.set(xlabel="E2g strain (%)")
-    whole.set_yscale("asinh")
-    whole.yaxis.set_major_formatter("{x:g}")
-    whole.set(title="Levels", ylabel="ε")
+    whole.set(title="The 27 lowest levels", ylabel="ε", ylim=(exact[0] - 0.2, exact[26] + 0.2))
     change.set(title="Only E levels move to first order", ylabel="ε − ε(0)")
     change.legend(frameon=False, loc="upper center")
     return figure

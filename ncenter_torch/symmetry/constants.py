@@ -14,12 +14,17 @@ class Constants(nn.Module):
 
     def __init__(self, tensors: Mapping[Any, Tensor]) -> None:
         super().__init__()
-        self.tensors = dict(tensors)
+        self.tensors = _static(tensors)
 
     def get(self, key: Hashable, like: Tensor) -> Tensor:
         """Return one table in the dtype and on the device of `like`."""
         return self.tensors[key].to(like)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.tensors = {key: value.to(fn(value.new_empty(0)).device) for key, value in self.tensors.items()}
+        self.tensors = _static({key: value.to(fn(value.new_empty(0)).device) for key, value in self.tensors.items()})
         return self
+
+
+def _static(tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
+    """The type tells `torch.compile` that the shapes are fixed. In a plain dict they are no one's parameters."""
+    return {key: nn.Parameter(value, requires_grad=False) for key, value in tensors.items()}
