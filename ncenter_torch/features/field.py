@@ -32,6 +32,10 @@ class FieldResponse(nn.Module):
         order: 1 for the linear response, 2 to add the quadratic one, and so on.
     """
 
+    cutoff: float
+    pair_cutoff: float
+    n_centers: int
+
     def __init__(self, keys: Iterable[BlockKey], build: Callable[[list[BlockKey]], Any], order: int = 1) -> None:
         super().__init__()
         require_count("field_order", order)

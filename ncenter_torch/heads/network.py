@@ -111,7 +111,8 @@ class NetworkHead(LinearHead):
     @torch.no_grad()
     def add_weights(self, sector: Sector, weight: Tensor, input_scale: Tensor, output_scale: Tensor) -> None:
         if sector in self.network.sectors:  # the network's part is in the same units, and must not change
-            self.network.outputs[str(sector)].mul_(self.readouts[str(sector)].output_scale / output_scale)
+            before: Any = self.readouts[str(sector)].output_scale
+            self.network.outputs[str(sector)].mul_(before / output_scale)
         super().add_weights(sector, weight, input_scale, output_scale)
 
     @torch.no_grad()
