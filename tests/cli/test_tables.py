@@ -50,6 +50,18 @@ def test_rank_puts_the_stretched_molecule_first(ncenter, model, xyz):
     assert "must end in .csv" in ncenter.fails(*line, "output=ranked.h5")
 
 
+def test_a_radical_goes_from_the_sampler_to_a_dataset_and_a_table(ncenter):
+    ncenter("sample", "molecule=CH3", "n=4", "output=methyl.xyz")
+    ncenter(
+        "train", "+experiment=methyl", "data.path=methyl.xyz", "data.basis=sto-3g", "data.n_test=0", "output_dir=run"
+    )
+    for output in ("out.h5", "out.csv"):
+        ncenter("predict", "model=run", "structures=methyl.xyz", f"output={output}")
+    entry, row = nct.read("out.h5")[0], rows_of("out.csv")[0]
+    assert (entry.density.shape, entry.n_occupied, row["spin"]) == ((2, 8, 8), (5, 4), "1")
+    assert float(row["homo_ev"]) == pytest.approx(27.211386 * entry.orbital_energies[0, 4])
+
+
 def test_a_model_without_an_estimate_predicts_but_cannot_rank(ncenter, dataset, xyz, small):
     ncenter("train", f"data.path={dataset}", "data.n_train=1", "data.n_test=0", "output_dir=run", *small)
     ncenter("predict", "model=run", f"structures={xyz}", "output=levels.csv")

@@ -53,6 +53,13 @@ def test_the_predicted_density_saves_cycles_and_gives_the_same_energy(mixed, ato
     assert guided.cycles <= plain.cycles - 2
 
 
+def test_an_anion_gets_its_guess_from_the_geometry_alone():
+    *structures, new = (Atoms(distorted("OH", seed, 0.03), info={"charge": -1}) for seed in range(7))
+    model = train(label(structures, Theory("6-31g"), workers=1, progress=False), features=SMALL)
+    solver = solver_for(new).run()
+    np.testing.assert_allclose(model.predict(solver.mol).density, solver.make_rdm1(), atol=2e-3)
+
+
 def test_a_state_that_was_not_learned_is_refused(mixed):
     with pytest.raises(nct.InputError, match="spin is 2, but this model was trained on spin 0, 1"):
         mixed.predict(solver_for(distorted("H2O", 0), spin=2).mol)
