@@ -8,10 +8,18 @@ from pathlib import Path
 from ase.data import chemical_symbols
 from pyscf import gto
 
+from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError
 
 _ECP_OF_FAMILY = {"def2": "def2-svp", "z-?pp$": "cc-pvdz-pp", "^ccecp-?(aug|cc)": "ccecp", "^bfd": "bfd"}
 """Families of bases whose ECP goes by another name. Any other basis is searched for its own."""
+
+
+def atom_of(element: int, theory: Theory) -> gto.Mole:
+    """Return the `free_atom` of a level of theory. The GTH pseudopotential that is its own depends on the method."""
+    if theory.is_gth and theory.ecp == "auto":
+        return free_atom(element, theory.basis, "gth-pade" if theory.method.startswith(("lda", "svwn")) else "gth-pbe")
+    return free_atom(element, theory.basis, theory.ecp)
 
 
 @cache
@@ -24,16 +32,26 @@ def free_atom(element: int, basis: str, ecp: str | None) -> gto.Mole:
             "this needs integrals, which PySCF cannot compute in a custom basis. Such a basis serves "
             "features=density without a baseline, and target=lowdin gives levels without an overlap."
         )
-    if "gth" in basis:
-        raise InputError(f"the basis {basis!r} needs a GTH pseudopotential, which is not supported.")
     with warnings.catch_warnings(action="ignore"):  # PySCF advertises another package when a look-up fails
         try:
             shells = gto.format_basis({symbol: basis})
         except (RuntimeError, LookupError, ValueError, AssertionError, OSError):
             raise InputError(f"PySCF has no basis {basis!r} for {symbol}.") from None
-        potential = _load_ecp(symbol, basis, ecp)
-    potentials = {symbol: potential} if potential else {}
-    return gto.M(atom=[(symbol, (0, 0, 0))], basis=shells, ecp=potentials, spin=None, verbose=0, parse_arg=False)
+        kind, potential = (
+            ("pseudo", _load_gth(symbol, ecp)) if "gth" in basis else ("ecp", _load_ecp(symbol, basis, ecp))
+        )
+    potentials = {kind: {symbol: potential} if potential else {}}
+    return gto.M(atom=[(symbol, (0, 0, 0))], basis=shells, spin=None, verbose=0, parse_arg=False, **potentials)
+
+
+def _load_gth(symbol: str, name: str | None) -> list:
+    if name is None or "gth" not in name:
+        raise InputError(f"ecp is {name!r}, but a GTH basis takes auto or a GTH pseudopotential, such as gth-pbe.")
+    _require_library_name("ecp", name)
+    try:
+        return gto.format_pseudo({symbol: name})[symbol]
+    except (RuntimeError, LookupError, ValueError, OSError):
+        raise InputError(f"PySCF has no pseudopotential {name!r} for {symbol}.") from None
 
 
 def _load_ecp(symbol: str, basis: str, ecp: str | None) -> list:

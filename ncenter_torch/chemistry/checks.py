@@ -47,7 +47,7 @@ def as_molecule(atoms: Atoms) -> Atoms:
         if np.linalg.matrix_rank(vectors) < len(axes):
             return atoms
         for vector, reciprocal in zip(vectors, np.linalg.pinv(vectors).T, strict=True):
-            shifts = _unwrapping_shifts(positions @ reciprocal, MIN_VACUUM * np.linalg.norm(reciprocal))
+            shifts = unwrapping_shifts(positions @ reciprocal, MIN_VACUUM * np.linalg.norm(reciprocal))
             if shifts is None:
                 return atoms
             positions += np.outer(shifts, vector)
@@ -56,7 +56,7 @@ def as_molecule(atoms: Atoms) -> Atoms:
     return molecule
 
 
-def _unwrapping_shifts(fractions: np.ndarray, vacuum: float) -> np.ndarray | None:
+def unwrapping_shifts(fractions: np.ndarray, vacuum: float) -> np.ndarray | None:
     """Return the whole cells by which atoms move to one side of the vacuum, or None if there is no vacuum."""
     if 1 - np.ptp(fractions) >= vacuum:
         return np.zeros(len(fractions))

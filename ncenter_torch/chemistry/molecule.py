@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 from pyscf import gto
 from pyscf.lib.parameters import BOHR
 
-from ncenter_torch.chemistry.basis_sets import free_atom
+from ncenter_torch.chemistry.basis_sets import atom_of
 from ncenter_torch.chemistry.checks import as_molecule
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
 from ncenter_torch.errors import InputError
@@ -47,7 +47,7 @@ def basis_of_mole(mol: gto.Mole) -> "Basis":
 
 def basis_for(elements: Iterable[int], theory: Theory) -> "Basis":
     """Return the shells that `theory` gives to these atomic numbers."""
-    return _basis((z, free_atom(z, theory.basis, theory.ecp), 0) for z in sorted(set(map(int, elements))))
+    return _basis((z, atom_of(z, theory), 0) for z in sorted(set(map(int, elements))))
 
 
 def overlap(atoms: Atoms, theory: Theory) -> np.ndarray:
@@ -59,7 +59,7 @@ def overlap(atoms: Atoms, theory: Theory) -> np.ndarray:
 def require_same_basis(mol: gto.Mole, theory: Theory) -> None:
     """Refuse a Mole whose orbitals are not those of `theory`, however its basis is spelled."""
     for atom, element in enumerate(_atomic_numbers(mol)):
-        expected, symbol = free_atom(element, theory.basis, theory.ecp), chemical_symbols[element]
+        expected, symbol = atom_of(element, theory), chemical_symbols[element]
         theirs, ours = _radial_functions(mol, atom), _radial_functions(expected, 0)
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-5, atol=1e-7):
             name = mol.basis if isinstance(mol.basis, str) else "another one"
@@ -100,7 +100,7 @@ def field_potential(mol: gto.Mole, field: np.ndarray) -> np.ndarray:
 
 
 def _free_atoms(numbers: np.ndarray, theory: Theory) -> list[gto.Mole]:
-    return [free_atom(element, theory.basis, theory.ecp) for element in numbers.tolist()]
+    return [atom_of(element, theory) for element in numbers.tolist()]
 
 
 def _atomic_numbers(mol: gto.Mole) -> list[int]:

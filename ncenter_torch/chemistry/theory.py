@@ -26,6 +26,9 @@ class Theory:
     grid_level: int = 4
     """The DFT integration grid; Hartree-Fock does not use it."""
 
+    kmesh: tuple[int, ...] | None = None
+    """The k-points of a crystal along its three directions, or None for as many as each one needs."""
+
     def __post_init__(self) -> None:
         for setting in ("basis", "method", "ecp"):
             name = getattr(self, setting)
@@ -35,6 +38,16 @@ class Theory:
                 raise InputError(f"{setting} is {name!r}, but must be a name.")
         require_choice("density_fit", self.density_fit, (False, True))
         require_choice("grid_level", self.grid_level, range(10))
+        if self.kmesh is not None:
+            mesh = tuple(self.kmesh) if isinstance(self.kmesh, list | tuple) else ()
+            if len(mesh) != 3 or not all(type(n) is int and n > 0 for n in mesh):
+                raise InputError(f"kmesh is {self.kmesh!r}, but must be three positive whole numbers, or null.")
+            object.__setattr__(self, "kmesh", mesh)
+
+    @property
+    def is_gth(self) -> bool:
+        """Whether the basis is one for GTH pseudopotentials."""
+        return "gth" in self.basis
 
     @property
     def is_hartree_fock(self) -> bool:

@@ -54,7 +54,7 @@ class Source:
 
 
 def theory_of(settings: dict[str, Any]) -> Theory:
-    return Theory(**{field.name: settings[field.name] for field in fields(Theory)})
+    return Theory(**{field.name: settings[field.name] for field in fields(Theory) if field.name in settings})
 
 
 def describe(theory: Theory) -> str:
@@ -63,7 +63,7 @@ def describe(theory: Theory) -> str:
 
 def same_name(first: object, second: object) -> bool:
     """Compare as PySCF does, to which def2-SVP and def2svp are one basis."""
-    ignored = str.maketrans("", "", "-_ ")
+    ignored = str.maketrans("", "", "-_ ()[]")
     return str(first).lower().translate(ignored) == str(second).lower().translate(ignored)
 
 

@@ -83,14 +83,17 @@ def _compute(function: Callable[[Atoms, Theory], np.ndarray], atoms: Atoms, theo
 def _essentials(atoms: Atoms) -> Atoms:
     """Return only what a calculation depends on. A calculator or `info` may not survive a pickle."""
     info = {"charge": charge_of(atoms), "spin": spin_of(atoms), "field": field_of(atoms)}
-    return Atoms(numbers=atoms.numbers, positions=as_molecule(atoms).positions, info=info)
+    atoms = as_molecule(atoms)
+    cell = atoms.cell.array * atoms.pbc[:, None]
+    return Atoms(numbers=atoms.numbers, positions=atoms.positions, cell=cell, pbc=cell.any(axis=1), info=info)
 
 
 def _key(atoms: Atoms, theory: Theory) -> str:
     if theory.is_hartree_fock:
         theory = replace(theory, method="hf", grid_level=0)
-    state = astuple(theory), atoms.numbers.tolist(), atoms.info["charge"], atoms.info["spin"]
-    vectors = np.vstack([atoms.positions, atoms.info["field"]]) + 0.0  # turns -0.0 into 0.0
+    level, lattice = (astuple(theory), [atoms.cell.array]) if atoms.pbc.any() else (astuple(theory)[:-1], [])
+    state = level, atoms.numbers.tolist(), atoms.info["charge"], atoms.info["spin"]
+    vectors = np.vstack([atoms.positions, atoms.info["field"], *lattice]) + 0.0  # turns -0.0 into 0.0
     return hashlib.sha256(repr(state).encode() + vectors.astype("<f8").tobytes()).hexdigest()[:32]
 
 

@@ -12,8 +12,18 @@ def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
     """Return the energy followed by the packed Fock matrix of each spin, or nothing if the SCF does not converge."""
     from ncenter_torch.chemistry.scf import run_scf  # loads PySCF
 
+    if atoms.pbc.any():
+        return _label_crystal(atoms, theory)
     result = run_scf(atoms, theory)
     return np.empty(0) if result is None else np.append(result[1], pack(result[0]))
+
+
+def _label_crystal(atoms: Atoms, theory: Theory) -> np.ndarray:
+    """Return the energy, the k-mesh, and H(T) and S(T) flattened, or nothing if the SCF does not converge."""
+    from ncenter_torch.chemistry.crystal import run_crystal  # loads PySCF
+
+    result = run_crystal(atoms, theory)
+    return np.empty(0) if result is None else np.hstack([result[1], result[0].shape[1:4], result[0].ravel()])
 
 
 def _guess(atoms: Atoms, theory: Theory) -> np.ndarray:
