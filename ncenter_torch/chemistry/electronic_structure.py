@@ -9,13 +9,15 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
+from ncenter_torch.chemistry import band_structure, export, observables, projection
 from ncenter_torch.chemistry import estimate as estimates
-from ncenter_torch.chemistry import export, observables, projection
+from ncenter_torch.chemistry.checks import is_crystal
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
 from ncenter_torch.errors import InputError, require_choice
 from ncenter_torch.orbitals import spectra
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.saph import minimal_basis, minimal_orbitals, saph
+from ncenter_torch.orbitals.sparse import BlockMatrix, require_small
 
 SAPH_TARGETS = ("saph", "saph_nonorthogonal")
 HAMILTONIANS = ("fock", "lowdin", *SAPH_TARGETS)
@@ -32,11 +34,14 @@ class ElectronicStructure:
     """A structure and one matrix, from which the others follow where they can. Hartree, PySCF's order.
 
     Asking for something that the matrix does not determine, such as the Fock matrix of a SAPH, raises
-    an InputError. An open shell's matrices, orbitals and levels have a leading axis (α, β).
+    an InputError. An open shell's matrices, orbitals and levels have a leading axis (α, β). A crystal has
+    `sparse` and `bands` in place of dense matrices and levels.
     """
 
     atoms: Atoms
-    matrix: np.ndarray = field(repr=False)
+    stored: np.ndarray | BlockMatrix = field(repr=False)
+    """The matrix in the form in which it came. `matrix` and `sparse` give it in either."""
+
     target: str
     """What `matrix` is: one of `TARGETS`."""
 
@@ -47,12 +52,16 @@ class ElectronicStructure:
     energy: float | None = None
     """The total energy, where the source gave one."""
 
-    known_overlap: np.ndarray | None = field(default=None, repr=False)
+    known_overlap: np.ndarray | BlockMatrix | None = field(default=None, repr=False)
     """The overlap of the whole basis, if at hand. Otherwise PySCF computes it when it is needed."""
 
     estimate: estimates.Estimate | None = field(default=None, repr=False)
     """What `error`, `level_errors` and `novelty` are read from."""
 
+    known_fermi_level: float | None = field(default=None, repr=False)
+
+    bands = band_structure.bands
+    fermi_level = property(band_structure.fermi_level)
     occupations = property(observables.occupations)
     homo = property(observables.homo)
     lumo = property(observables.lumo)
@@ -67,6 +76,31 @@ class ElectronicStructure:
     error = property(estimates.error)
     level_errors = property(estimates.level_errors)
     novelty = property(estimates.novelty)
+
+    @cached_property
+    def is_crystal(self) -> bool:
+        return is_crystal(self.atoms)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The dense matrix of a molecule."""
+        return self._dense(self.stored)
+
+    @cached_property
+    def sparse(self) -> BlockMatrix:
+        """The same as blocks between atoms. For a crystal this is H(T)."""
+        return self._blocks(self.stored)
+
+    @cached_property
+    def sparse_overlap(self) -> BlockMatrix:
+        """The overlap as blocks between atoms. For a crystal this is S(T)."""
+        if self.target == "overlap":
+            return self.sparse
+        if isinstance(self.known_overlap, BlockMatrix) and self.target not in SAPH_TARGETS:
+            return self.known_overlap
+        if self.is_crystal:
+            raise InputError("its overlap is not known. A model that was trained on crystals predicts it too.")
+        return self._blocks(self.overlap)
 
     @property
     def n_occupied(self) -> Any:
@@ -100,7 +134,7 @@ class ElectronicStructure:
         if self.target == "density":
             return self.matrix
         self._require(("fock", "lowdin"), "the density matrix")
-        return (self.orbitals * self.occupations[..., None, :]) @ self.orbitals.swapaxes(-1, -2)
+        return observables.density_matrix(self.orbitals, self.occupations)
 
     @cached_property
     def orbital_energies(self) -> np.ndarray:
@@ -122,12 +156,12 @@ class ElectronicStructure:
         """Return a closed shell as it is, and each spin of an open one as the closed shell that doubles it."""
         self._require_matrix_for_each_spin()
         if not (spin := spin_of(self.atoms)) or self.target == "overlap":
-            return [replace(self, matrix=self.overlap) if self.matrix.ndim == 3 else self]
+            return [replace(self, stored=self.overlap) if self.stored.ndim == 3 else self]
         channels = []
         for matrix, excess in zip(self.matrix, (spin, -spin), strict=True):
             atoms = self.atoms.copy()
             atoms.info |= {"charge": charge_of(atoms) - excess, "spin": 0}
-            channels.append(replace(self, atoms=atoms, matrix=2 * matrix if self.target == "density" else matrix))
+            channels.append(replace(self, atoms=atoms, stored=2 * matrix if self.target == "density" else matrix))
         return channels
 
     def to(self, target: str) -> "ElectronicStructure":
@@ -135,8 +169,12 @@ class ElectronicStructure:
         require_choice("target", target, TARGETS)
         if target == self.target:
             return self
+        if self.is_crystal:
+            if target != "overlap":
+                raise InputError(f"it is a crystal, whose {self.target} gives no {target} matrix. Use target=fock.")
+            return replace(self, stored=self.sparse_overlap, target=target, known_overlap=None, estimate=None)
         matrix = self._matrix_for(target)
-        return replace(self, matrix=matrix, target=target, known_overlap=self._full_overlap, estimate=None)
+        return replace(self, stored=matrix, target=target, known_overlap=self._full_overlap, estimate=None)
 
     def _matrix_for(self, target: str) -> np.ndarray:
         if target == "overlap":
@@ -165,10 +203,31 @@ class ElectronicStructure:
     @cached_property
     def _full_overlap(self) -> np.ndarray:
         if self.known_overlap is not None:
-            return self.known_overlap
+            return self._dense(self.known_overlap)
+        if isinstance(self.stored, BlockMatrix):
+            self._require_dense()
         from ncenter_torch.chemistry.molecule import overlap  # loads PySCF
 
         return overlap(self.atoms, self.theory)
+
+    def _dense(self, matrix: np.ndarray | BlockMatrix) -> np.ndarray:
+        if not isinstance(matrix, BlockMatrix):
+            return matrix
+        self._require_dense()
+        return matrix.to_dense().numpy(force=True)
+
+    def _blocks(self, matrix: np.ndarray | BlockMatrix) -> BlockMatrix:
+        if isinstance(matrix, BlockMatrix):
+            return matrix
+        return BlockMatrix.from_dense(matrix, self.atoms.numbers, basis_of(self.target, self.basis))
+
+    def _require_dense(self) -> None:
+        if self.is_crystal:
+            raise InputError(
+                "it is a crystal, which has no single matrix or set of levels. Use bands(kpoints) for its levels, "
+                "and `sparse` and `sparse_overlap` for H(T) and S(T)."
+            )
+        require_small(self.stored.shape[-1])
 
     def _require(self, targets: tuple[str, ...], wanted: str) -> None:
         if self.target not in targets:
@@ -177,9 +236,9 @@ class ElectronicStructure:
 
     def _require_matrix_for_each_spin(self) -> None:
         spin = spin_of(self.atoms)
-        if self.target != "overlap" and self.matrix.shape[:-2] != ((2,) if spin else ()):
+        if self.target != "overlap" and self.stored.shape[:-2] != ((2,) if spin else ()):
             wanted = "two matrices (α, β)" if spin else "one matrix"
-            raise InputError(f"spin {spin} takes {wanted}, but its matrix has shape {self.matrix.shape}.")
+            raise InputError(f"spin {spin} takes {wanted}, but its matrix has shape {self.stored.shape}.")
 
 
 def _tensor(array: np.ndarray) -> Tensor:

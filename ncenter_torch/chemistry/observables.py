@@ -7,6 +7,7 @@ import torch
 from ase.units import Bohr
 from numpy.typing import ArrayLike
 
+from ncenter_torch.chemistry.band_structure import zone_levels
 from ncenter_torch.errors import InputError, require_positive
 from ncenter_torch.orbitals.spectra import overlap_power
 
@@ -42,11 +43,15 @@ def gap(entry: "ElectronicStructure") -> float:
 
 
 def dos(entry: "ElectronicStructure", energies: ArrayLike, width: float = 0.01) -> np.ndarray:
-    """Return the states of both spins per Hartree, with each level a Gaussian of standard deviation `width`."""
+    """Return the states of both spins per Hartree, with each level a Gaussian of standard deviation `width`.
+
+    Those of a crystal are for one cell.
+    """
     require_positive("width", width)
-    levels = entry.orbital_energies
-    offsets = (np.asarray(energies, dtype=float)[..., None] - levels.ravel()) / width
-    return 2 / levels.ndim * np.exp(-(offsets**2) / 2).sum(axis=-1) / (width * np.sqrt(2 * np.pi))
+    levels = np.atleast_2d(zone_levels(entry) if entry.is_crystal else entry.orbital_energies)  # (k or spin, level)
+    offsets = ((np.asarray(energies, dtype=float)[..., None] - row) / width for row in levels)
+    peaks = sum(np.exp(-(offset**2) / 2).sum(axis=-1) for offset in offsets)
+    return 2 / len(levels) * peaks / (width * np.sqrt(2 * np.pi))
 
 
 def dipole(entry: "ElectronicStructure") -> np.ndarray:
@@ -67,6 +72,14 @@ def lowdin_charges(entry: "ElectronicStructure") -> np.ndarray:
     """Each atom's charge, from the diagonal of S^1/2 D S^1/2."""
     density, root = total_density(entry), overlap_power(torch.tensor(entry.overlap), 0.5).numpy()
     return _charges(entry, (root @ density * root).sum(axis=1))
+
+
+def density_matrix(orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+    """Return C n Cᵀ. A closed shell's carries its orbitals as PySCF's does, which speeds up the first Fock build."""
+    from pyscf.lib import tag_array
+
+    density = (orbitals * occupations[..., None, :]) @ orbitals.swapaxes(-1, -2)
+    return tag_array(density, mo_coeff=orbitals, mo_occ=occupations) if density.ndim == 2 else density
 
 
 def total_density(entry: "ElectronicStructure") -> np.ndarray:

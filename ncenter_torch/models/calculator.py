@@ -8,6 +8,7 @@ from ase.calculators import calculator
 from ase.units import Hartree
 
 from ncenter_torch.chemistry.energy import FixedDensity
+from ncenter_torch.chemistry.scf import check_method
 from ncenter_torch.chemistry.theory import charge_of, field_of, spin_of
 from ncenter_torch.errors import InputError
 
@@ -26,6 +27,9 @@ class Calculator(calculator.Calculator):
             raise InputError(f"a calculator needs a model, as `load` returns it, not a {type(model).__name__}.")
         if target not in ("fock", "lowdin", "density"):
             raise InputError(f"a model of {target} determines no density; use target=lowdin, fock or density.")
+        if model.theory.is_gth:
+            raise InputError("a calculator is for molecules in an ordinary basis, but this model has a GTH one.")
+        check_method(model.theory)
         super().__init__()
         self.model = model
 

@@ -66,8 +66,8 @@ def test_ethanol_spreads_like_molecular_dynamics(reference_data):
 def test_refusals():
     with pytest.raises(InputError, match="neither a file nor a known molecule"):
         molecule("ethanoll")
-    with pytest.raises(InputError, match="open shells"):
-        sample_thermal(molecule("O2"), 1)
+    with pytest.raises(InputError, match="contradict spin"):
+        sample_thermal(Atoms("OH", [[0, 0, 0], [0, 0, 1]]), 1)
     with pytest.raises(InputError, match="no bonds"):
         sample_thermal(Atoms("He"), 1)
     with pytest.raises(InputError, match="temperature"):
