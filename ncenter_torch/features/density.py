@@ -106,6 +106,22 @@ class Density(nn.Module):
         density[SCALAR] = density[SCALAR] + (own * self.expansion.at_origin(radial)).flatten(1)[:, None]
         return density
 
+    def around(self, batch: Batch, atoms: Tensor) -> Equivariants:
+        """Return the rows of `forward` for some atoms, at a cost that hardly depends on the others."""
+        self._check(batch)
+        rows = torch.full_like(batch.numbers, -1).scatter(0, atoms, torch.arange(len(atoms), device=atoms.device))
+        chosen = (rows[batch.neighbours.atoms[:, 0]] >= 0).nonzero()[:, 0]
+        pairs, n_elements = Tuples(*(part[chosen] for part in batch.neighbours)), len(self.elements)
+        slots = self.slots.to(atoms.device)[batch.numbers]
+        places = rows[pairs.atoms[:, 0]] * n_elements + slots[pairs.atoms[:, 1]]
+        density = {}
+        for irrep, values in self.expansion(batch.vectors(pairs)).items():
+            sums = values.new_zeros(len(atoms) * n_elements, *values.shape[1:]).index_add_(0, places, values)
+            if irrep == SCALAR:
+                sums[rows[atoms] * n_elements + slots[atoms]] += self.expansion.at_origin(values)
+            density[irrep] = sums.unflatten(0, (-1, n_elements)).transpose(1, 2).flatten(2)
+        return density
+
     def _check(self, batch: Batch) -> None:
         if batch.cutoff < self.cutoff:
             raise InputError(f"the batch has neighbours to {batch.cutoff} Å, but {self.cutoff} Å are needed.")

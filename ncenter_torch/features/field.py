@@ -1,12 +1,13 @@
 """Features that respond to a uniform electric field, and stay equivariant when the field turns along."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ncenter_torch.errors import require_count
+from ncenter_torch.features.contraction import Gather, alone
 from ncenter_torch.features.ncenter import primary_channels
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.structures.cutoff import envelope
@@ -58,7 +59,13 @@ class FieldResponse(nn.Module):
         self.primary = primary_channels(self.channels)
 
     def forward(self, batch: Batch) -> Blocks:
-        inner, origins = self.inner(batch), _charge_centers(batch)
+        return self._with_response(self.inner(batch), batch)
+
+    def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
+        return ((self._with_response(inner, piece), piece) for inner, piece in self.inner.in_pieces(pieces))
+
+    def _with_response(self, inner: Blocks, batch: Batch) -> Blocks:
+        origins = _charge_centers(batch)
         blocks: Blocks = {}
         for (elements, exchange), product in zip(self.groups, self.products, strict=True):
             if elements in batch.tuples:
@@ -72,8 +79,8 @@ class FieldResponse(nn.Module):
                 blocks |= {BlockKey(elements, exchange, k): total[k] for k in select(self.channels, elements, exchange)}
         return blocks
 
-    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
-        self.inner.fit(batches, known)
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = (), gather: Gather = alone) -> None:
+        self.inner.fit(batches, known, gather)
 
     def floats_per_sample(self, kind: Elements) -> int:
         own = sum(key.irrep.dim * count for key, count in self.channels.items() if key.elements == kind)

@@ -1,6 +1,6 @@
 """The paper's N-center features of a batch, from the density to the symmetrised blocks."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import nn
 
 from ncenter_torch.errors import InputError, about, require_count
 from ncenter_torch.features.centers import TupleFeatures
-from ncenter_torch.features.contraction import PCA
+from ncenter_torch.features.contraction import PCA, Gather, alone
 from ncenter_torch.features.correlations import Correlations
 from ncenter_torch.features.density import Density, GaussianExpansion
 from ncenter_torch.features.orders import ByOrder, Order, by_order
@@ -128,7 +128,25 @@ class NCenterFeatures(nn.Module):
         """Return the blocks of the kinds of atoms, pairs and triples that the batch contains."""
         if self.n_centers > batch.n_centers or (self.n_centers > 1 and self.pair_cutoff > batch.pair_cutoff):
             raise InputError(f"the batch needs n_centers={self.n_centers} and pair_cutoff={self.pair_cutoff}.")
-        powers = {z: self._atoms(z)(density) for z, density in self._densities(batch).items()}
+        return self._blocks(batch, {z: self._atoms(z)(density) for z, density in self._densities(batch).items()})
+
+    def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
+        """Yield each of `Batch.pieces` with its blocks. Of the atoms, only what enters their pairs is kept."""
+        parts: dict[int, list[list[Equivariants]]] = {}
+        kept: dict[int, list[Equivariants]] = {}
+        for piece in pieces:
+            ((kind, tuples),) = piece.tuples.items()
+            if len(kind) == 1:
+                powers = self._atoms(kind[0])(self.density.around(piece, tuples.atoms[:, 0]))
+                parts.setdefault(kind[0], []).append(powers[: self.pair_nu])
+                yield self._blocks(piece, {kind[0]: powers}), piece
+                continue
+            for z in list(parts):
+                orders = zip(*parts.pop(z), strict=True)
+                kept[z] = [{irrep: torch.cat([x[irrep] for x in order]) for irrep in order[0]} for order in orders]
+            yield self._blocks(piece, kept), piece
+
+    def _blocks(self, batch: Batch, powers: Mapping[int, list[Equivariants]]) -> Blocks:
         blocks: Blocks = {}
         for kind, tuples in batch.tuples.items():
             if len(kind) == 1:
@@ -141,7 +159,7 @@ class NCenterFeatures(nn.Module):
         return blocks
 
     @torch.no_grad()
-    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = (), gather: Gather = alone) -> None:
         """Fit the contractions to structures, with one pass over `batches` for each order.
 
         Those of the `known` kinds stay as they are.
@@ -155,7 +173,7 @@ class NCenterFeatures(nn.Module):
                     for first, second in combinations(batch.points(tuples).unbind(dim=1), 2):
                         radial[symbols(kind)].add(self.expansion(second - first))
         for pca in radial.values():
-            pca.finish()
+            pca.finish(gather)
 
         for done in range(max(self.nu, self.pair_nu)):
             fits = {z: PCA(self._atoms(z).contractions[done]) for z in self.density.elements if (z,) not in known}
@@ -164,7 +182,7 @@ class NCenterFeatures(nn.Module):
                     if z in fits:
                         fits[z].add(self._atoms(z).next_order(density, self._atoms(z)(density, done)))
             for pca in fits.values():
-                pca.finish()
+                pca.finish(gather)
 
     def floats_per_sample(self, kind: Elements) -> int:
         """Return about how many numbers one atom, pair or triple takes on its way through `forward`."""

@@ -172,6 +172,11 @@ class Interaction(nn.Module):
         self.update = AtomUpdate(axes.irreps, n_scalars, channels)
 
     def forward(self, atoms: AtomFeatures, pairs: PairFeatures, edges: Edges) -> tuple[AtomFeatures, PairFeatures]:
+        received, pairs = self.exchange(atoms, pairs, edges)
+        return self.update(atoms, received), pairs
+
+    def exchange(self, atoms: AtomFeatures, pairs: PairFeatures, edges: Edges) -> tuple[AtomFeatures, PairFeatures]:
+        """Return the sum of the messages to each atom, and the updated pairs."""
         ends = torch.stack([edges.first, edges.second], dim=1).flatten()
         scalars, tensors = (soft_norm(x).index_select(0, ends).unflatten(0, (-1, 2)) for x in atoms)
         seen = self.axes.to_slots(edges.rotation @ tensors.transpose(1, 2).flatten(2))
@@ -187,4 +192,4 @@ class Interaction(nn.Module):
             torch.zeros_like(atoms.scalars).index_add(0, edges.first, (sent * edges.weight)[:, 0]),
             torch.zeros_like(atoms.tensors).index_add(0, edges.first, turned_back),
         )
-        return self.update(atoms, received), [own + change for own, (change, _) in zip(pairs, parts, strict=True)]
+        return received, [own + change for own, (change, _) in zip(pairs, parts, strict=True)]

@@ -1,6 +1,6 @@
 """The linear head: each block is a weighted sum of the features of its own symmetry."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -79,6 +79,10 @@ class LinearHead(nn.Module):
         rotations = self.rotations(batch)
         return self.frame.merge(self.decode(self.encode(features, batch, rotations)), self.outputs, rotations)
 
+    def in_pieces(self, pieces: Iterable[tuple[Blocks, Batch]]) -> Iterator[Blocks]:
+        """Yield the result of `forward` for each of `Batch.pieces`, given with its features."""
+        return (self(features, piece) for features, piece in pieces)
+
     def encode(self, features: Blocks, batch: Batch, rotations: Rotations) -> Any:
         """The first half of `forward`, which has no weights to train."""
         return self.design(features, batch, rotations)
@@ -102,9 +106,6 @@ class LinearHead(nn.Module):
     def columns(self, features: Sectors, sectors: list[Sector]) -> Sectors:
         """Return the design matrices but for the intercept. Here they are the features themselves."""
         return features
-
-    def prepare(self, features: Iterable[Sectors], generator: torch.Generator) -> None:
-        """Look at the training features before the weights are fitted. A linear head has no need to."""
 
     @torch.no_grad()
     def add_weights(self, sector: Sector, weight: Tensor, input_scale: Tensor, output_scale: Tensor) -> None:

@@ -1,7 +1,7 @@
 """The trainable part of the network head: sectors in, corrections to sectors out."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -54,7 +54,7 @@ class MessagePassing(nn.Module):
 
     def graph(self, batch: Batch, kinds: Iterable[Elements], cutoff: float) -> Graph:
         counts = {kind: len(batch.tuples[kind].atoms) for kind in kinds if kind in batch.tuples}
-        order = torch.cat([batch.tuples[kind].atoms[:, 0] for kind in counts if len(kind) == 1])
+        order = torch.cat([batch.rank[:0], *(batch.tuples[kind].atoms[:, 0] for kind in counts if len(kind) == 1)])
         rows = batch.rank.scatter(0, order, torch.arange(len(order), device=order.device))
         pairs = [batch.tuples[kind] for kind in counts if len(kind) == 2]
         ends = torch.cat([order.new_zeros(0, 2), *(rows[tuples.atoms] for tuples in pairs)])
@@ -64,17 +64,53 @@ class MessagePassing(nn.Module):
         return Graph(counts, ends, self.axes.compact(vectors), fading, reach)
 
     def forward(self, inputs: Sectors, graph: Graph) -> Sectors:
-        embedded = {
+        embedded, edges = self._embedded(inputs), self._edges(graph)
+        atoms, pairs = self._atoms(embedded, graph), self._pairs(embedded, graph)
+        for layer in self.layers:
+            atoms, pairs = layer(atoms, pairs, edges)
+        return self._read_out(atoms, pairs, graph)
+
+    def in_pieces(self, pieces: Iterable[tuple[Sectors, Graph]]) -> Iterator[Sectors]:
+        """Do as `forward` for the graphs of `Batch.pieces`. Only the state between two layers is held for all."""
+        on_atoms, on_pairs = [], []
+        starts: dict[int, int] = {}  # of each element, among all atoms
+        n_atoms = 0
+        for inputs, graph in pieces:
+            ((kind, count),) = graph.counts.items()
+            if len(kind) == 1:
+                on_atoms.append((self._atoms(self._embedded(inputs), graph), graph, slice(n_atoms, n_atoms + count)))
+                starts.setdefault(kind[0], n_atoms)
+                n_atoms += count
+            else:
+                rows, ends = (graph.ends + graph.ends.new_tensor([starts[z] for z in kind])).unique(return_inverse=True)
+                on_pairs.append((self._pairs(self._embedded(inputs), graph), graph._replace(ends=ends), rows))
+
+        atoms = AtomFeatures(*map(torch.cat, zip(*(own for own, _, _ in on_atoms), strict=True)))
+        layer: Any
+        for layer in self.layers:
+            received = AtomFeatures(*map(torch.zeros_like, atoms))
+            for pairs, graph, rows in on_pairs:
+                messages, updated = layer.exchange(_rows(atoms, rows), pairs, self._edges(graph))
+                for total, message in zip(received, messages, strict=True):
+                    total.index_add_(0, rows, message)
+                for old, new in zip(pairs, updated, strict=True):
+                    old.copy_(new)
+            for _, _, part in on_atoms:
+                for old, new in zip(atoms, layer.update(_rows(atoms, part), _rows(received, part)), strict=True):
+                    old[part] = new
+        yield from (self._read_out(_rows(atoms, part), [], graph) for _, graph, part in on_atoms)
+        yield from (self._read_out(_rows(atoms, slice(0)), pairs, graph) for pairs, graph, _ in on_pairs)
+
+    def _embedded(self, inputs: Sectors) -> Sectors:
+        return {
             sector: values.flatten(0, 1) @ self._weight(self.embeddings, sector)
             for sector, values in inputs.items()
             if str(sector) in self.embeddings
         }
-        atoms, pairs = self._atoms(embedded, graph), self._pairs(embedded, graph)
+
+    def _edges(self, graph: Graph) -> Edges:
         first, second = torch.cat([graph.ends, graph.ends.flip(1)]).unbind(dim=1)
-        edges = Edges(first, second, self.axes(graph.wigner).flatten(0, 1), graph.reach.repeat(2, 1, 1))
-        for layer in self.layers:
-            atoms, pairs = layer(atoms, pairs, edges)
-        return self._read_out(atoms, pairs, graph)
+        return Edges(first, second, self.axes(graph.wigner).flatten(0, 1), graph.reach.repeat(2, 1, 1))
 
     def _hidden_shape(self, sector: Sector) -> tuple[int, ...]:
         """Return the hidden channels that a sector meets, after the directions of a pair; () if there are none."""
@@ -133,3 +169,7 @@ class MessagePassing(nn.Module):
                 both = torch.bmm(hidden[sector.elements, sector.slot].flatten(1, 2), self._weight(self.outputs, sector))
                 corrections[sector] = both.sum(dim=0).unflatten(0, (-1, sector.dim))
         return corrections
+
+
+def _rows(atoms: AtomFeatures, rows: Tensor | slice) -> AtomFeatures:
+    return AtomFeatures(atoms.scalars[rows], atoms.tensors[rows])

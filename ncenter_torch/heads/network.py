@@ -1,12 +1,14 @@
 """The network head: the linear head, plus a message-passing network on what that leaves."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError, require_count
+from ncenter_torch.features.contraction import Gather, alone
 from ncenter_torch.heads.frames import Rotations, Sector, Sectors
 from ncenter_torch.heads.linear import LinearHead
 from ncenter_torch.heads.message_passing import Graph, MessagePassing
@@ -102,7 +104,23 @@ class NetworkHead(LinearHead):
         return Encoded(linear, concatenate([whitened, geometry]), graph)
 
     def decode(self, encoded: Any) -> Sectors:
-        corrections, values = self.network(encoded.inputs, encoded.graph), dict(encoded.linear)
+        return self._corrected(encoded.linear, self.network(encoded.inputs, encoded.graph))
+
+    def in_pieces(self, pieces: Iterable[tuple[Blocks, Batch]]) -> Iterator[Blocks]:
+        waiting: deque[tuple[Sectors, Batch]] = deque()
+
+        def inputs() -> Iterator[tuple[Sectors, Graph]]:
+            for features, piece in pieces:
+                encoded = self.encode(features, piece, self.rotations(piece))
+                waiting.append((encoded.linear, piece))
+                yield encoded.inputs, encoded.graph
+
+        for corrections in self.network.in_pieces(inputs()):
+            linear, piece = waiting.popleft()
+            yield self.frame.merge(self._corrected(linear, corrections), self.outputs, self.rotations(piece))
+
+    def _corrected(self, linear: Sectors, corrections: Sectors) -> Sectors:
+        values = dict(linear)
         for sector, correction in corrections.items():
             scale: Any = self.readouts[str(sector)].output_scale
             values[sector] = torch.addcmul(values[sector], correction, scale.to(correction.dtype))
@@ -116,15 +134,19 @@ class NetworkHead(LinearHead):
         super().add_weights(sector, weight, input_scale, output_scale)
 
     @torch.no_grad()
-    def calibrate(self, examples: Iterable[tuple[Blocks, Batch]], known: Collection[Elements] = ()) -> None:
+    def calibrate(
+        self, examples: Iterable[tuple[Blocks, Batch]], known: Collection[Elements] = (), gather: Gather = alone
+    ) -> None:
         """Fit the whitening of the network's inputs, once the linear weights are set."""
         moments: dict[Sector, Any] = {}
         for features, batch in examples:
             for sector, values in self._linear_and_read(features, batch, self.rotations(batch))[1].items():
                 rows = nn.functional.pad(values.flatten(0, 1), (1, 0), value=1).double()
                 moments[sector] = moments.get(sector, 0) + rows.T @ rows
-        for sector, total in moments.items():
-            if sector.elements not in known:
+        parts = gather({sector: total.cpu() for sector, total in moments.items()})
+        for sector in self.n_read:
+            if sector.elements not in known and (found := [part[sector] for part in parts if sector in part]):
+                total = torch.stack(found).sum(dim=0).to(next(self.parameters()).device)
                 self.whitening[str(sector)].fit(total, sector.invariant)  # type: ignore[operator]
 
     def _linear_and_read(self, features: Blocks, batch: Batch, rotations: Rotations) -> tuple[Sectors, Sectors]:

@@ -1,6 +1,6 @@
 """Many structures of different sizes as flat tensors."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -108,6 +108,12 @@ class Batch:
         """Return the batch without its other pairs and triples. All atoms stay."""
         kept = {key: value for key, value in self.tuples.items() if len(key) == 1 or key in kinds}
         return replace(self, tuples=kept)
+
+    def pieces(self, sizes: Mapping[Elements, int]) -> Iterator["Batch"]:
+        """Yield the batch with a few tuples of one kind at a time: as many as `sizes` says, and the atoms first."""
+        for kind in sorted(self.tuples.keys() & sizes.keys(), key=lambda kind: (len(kind), kind)):
+            for parts in zip(*(part.split(sizes[kind]) for part in self.tuples[kind]), strict=True):
+                yield replace(self, tuples={kind: Tuples(*parts)})
 
     def with_positions(self, positions: Tensor) -> "Batch":
         """Return the batch with other positions, such as ones that need gradients. The pairs stay."""
