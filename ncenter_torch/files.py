@@ -18,6 +18,12 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists already. Choose another name, or set overwrite=true to replace it.")
 
 
+def refuse_existing_folder(path: Path) -> None:
+    """Raise unless `path` is absent or an empty folder."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists already, and a folder of results replaces nothing. Choose another name.")
+
+
 @contextmanager
 def atomic(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which becomes `path` if the block ends without error."""

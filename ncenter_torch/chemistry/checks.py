@@ -15,15 +15,20 @@ if TYPE_CHECKING:
 MIN_DISTANCE = 0.1
 """Atoms closer than this (Å) count as coincident."""
 
+MIN_CELL = 0.5
+"""No lattice vector (Å) is shorter than this."""
+
 MAX_COORDINATE = 1e6
 """Beyond this (Å), differences between positions lose too many digits."""
 
 MIN_VACUUM = 5.0
 """A periodic structure is a molecule if an empty slab this thick (Å) crosses each periodic direction."""
 
+_IF_A_MOLECULE = f"If it is a molecule, set pbc=False or leave {MIN_VACUUM:g} Å of vacuum between its images."
+
 
 def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
-    """Raise an InputError unless `atoms` is a molecule that `basis`, if given, can describe."""
+    """Raise an InputError unless `atoms` is a molecule or a crystal that `basis`, if given, can describe."""
     if not isinstance(atoms, Atoms):
         raise InputError(f"it is a {type(atoms).__name__}, but must be an ase.Atoms.")
     if len(atoms) == 0:
@@ -32,8 +37,24 @@ def check_structure(atoms: Atoms, basis: "Basis | None" = None) -> None:
     if len(unknown):
         raise InputError(f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element.")
     check_positions(atoms)
-    field_of(atoms)
-    _check_electrons(atoms, basis)
+    field = field_of(atoms)
+    if not is_crystal(atoms):
+        _check_electrons(atoms, basis)
+    elif charge_of(atoms) or spin_of(atoms) or field.any():
+        raise InputError(f"it is a crystal, which can have no charge, spin or field. {_IF_A_MOLECULE}")
+    elif basis is not None:
+        basis.n_orbitals(np.unique(atoms.numbers))
+
+
+def is_crystal(atoms: Atoms) -> bool:
+    """Tell whether a structure is periodic in at least one direction that no vacuum crosses."""
+    return bool(as_molecule(atoms).pbc.any())
+
+
+def require_molecule(atoms: Atoms, subject: str) -> None:
+    """Refuse a crystal. `subject` is what cannot serve one, in the plural."""
+    if is_crystal(atoms):
+        raise InputError(f"it is a crystal, but {subject} are for molecules. {_IF_A_MOLECULE}")
 
 
 def as_molecule(atoms: Atoms) -> Atoms:
@@ -69,7 +90,7 @@ def unwrapping_shifts(fractions: np.ndarray, vacuum: float) -> np.ndarray | None
 
 
 def check_positions(atoms: Atoms) -> None:
-    """Raise an InputError unless `atoms` is a molecule whose atoms are at finite, distinct places."""
+    """Raise an InputError unless the atoms are at finite, distinct places."""
     from scipy.spatial import KDTree  # slow to import, and labelling's workers do without
 
     unusable = np.flatnonzero(~(np.abs(atoms.positions) < MAX_COORDINATE).all(axis=1))
@@ -80,15 +101,35 @@ def check_positions(atoms: Atoms) -> None:
         )
     molecule = as_molecule(atoms)
     if molecule.pbc.any():
-        raise InputError(
-            "it is periodic, and crystals are not supported yet. If it is a molecule, set pbc=False "
-            f"or leave {MIN_VACUUM:g} Å of vacuum between its images."
-        )
+        _check_lattice(atoms)
+        return
     distances, nearest = KDTree(molecule.positions).query(molecule.positions, k=2)
     atom = distances[:, 1].argmin()
     if distances[atom, 1] < MIN_DISTANCE:
         other = next(index for index in nearest[atom] if index != atom)
         raise InputError(f"atoms {atom} and {other} coincide: they are {distances[atom, 1]:.3g} Å apart.")
+
+
+def _check_lattice(atoms: Atoms) -> None:
+    from ase.geometry import minkowski_reduce
+    from vesin import NeighborList
+
+    periodic = atoms.pbc & atoms.cell.array.any(axis=1)
+    if not (np.abs(atoms.cell.array) < MAX_COORDINATE).all():
+        raise InputError(f"its cell must be finite (no NaN) and below {MAX_COORDINATE:g} Å.")
+    vectors = atoms.cell.array[atoms.cell.array.any(axis=1)]
+    if np.linalg.matrix_rank(vectors, tol=1e-6) < len(vectors):
+        raise InputError("its cell vectors are linearly dependent.")
+    cell = atoms.cell.complete().array
+    if (shortest := np.linalg.norm(minkowski_reduce(cell, periodic)[0][periodic], axis=1).min()) < MIN_CELL:
+        raise InputError(f"its cell repeats after {shortest:.3g} Å. Are its lengths in Å?")
+    search = NeighborList(cutoff=MIN_CELL, full_list=False, n_threads=1)
+    pairs, distances = search.compute(atoms.positions, cell, periodic, "Pd")
+    if distances.min(initial=np.inf) < MIN_DISTANCE:
+        first, second = sorted(pairs[distances.argmin()])
+        raise InputError(
+            f"atoms {first} and {second} coincide: they or their images are {distances.min():.3g} Å apart."
+        )
 
 
 def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:

@@ -10,7 +10,7 @@ from pyscf import gto
 from pyscf.lib.parameters import BOHR
 
 from ncenter_torch.chemistry.basis_sets import atom_of
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.checks import as_molecule, require_molecule
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
 from ncenter_torch.errors import InputError
 
@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
 def to_mole(atoms: Atoms, theory: Theory) -> gto.Mole:
     """Return a silent Mole with the basis and ECPs of `theory`."""
+    require_molecule(atoms, "integrals and what follows from them")
     free = _free_atoms(np.unique(atoms.numbers), theory)
     return gto.M(
         atom=list(zip(atoms.get_chemical_symbols(), as_molecule(atoms).positions.tolist(), strict=True)),
         basis={symbol: shells for atom in free for symbol, shells in atom._basis.items()},
         ecp={symbol: potential for atom in free for symbol, potential in atom._ecp.items()},
+        pseudo={symbol: potential for atom in free for symbol, potential in atom._pseudo.items()} or None,
         charge=charge_of(atoms),
         spin=spin_of(atoms),
         verbose=0,
@@ -33,11 +35,14 @@ def to_mole(atoms: Atoms, theory: Theory) -> gto.Mole:
 
 
 def from_mole(mol: gto.Mole) -> Atoms:
-    """Return the structure of a Mole, with its charge and spin in `info`."""
+    """Return the structure of a Mole or a Cell, with its charge and spin in `info`."""
     numbers = _atomic_numbers(mol)
     charge = mol.atom_charges().sum() - mol.nelectron  # a Mole's electrons can be set without its charge
     info = {"charge": charge.item(), "spin": mol.spin}
-    return Atoms(numbers, mol.atom_coords() * BOHR, info=info)
+    atoms = Atoms(numbers, mol.atom_coords() * BOHR, info=info)
+    if hasattr(mol, "lattice_vectors"):
+        atoms.cell, atoms.pbc = mol.lattice_vectors() * BOHR, np.arange(3) < mol.dimension
+    return atoms
 
 
 def basis_of_mole(mol: gto.Mole) -> "Basis":
@@ -52,6 +57,7 @@ def basis_for(elements: Iterable[int], theory: Theory) -> "Basis":
 
 def overlap(atoms: Atoms, theory: Theory) -> np.ndarray:
     """Return the overlap matrix, without the cost of building a Mole."""
+    require_molecule(atoms, "dense overlaps")
     mol = assemble(_free_atoms(atoms.numbers, theory), as_molecule(atoms).positions / BOHR)
     return np.ascontiguousarray(mol.intor_symmetric("int1e_ovlp"))
 
@@ -104,9 +110,7 @@ def _free_atoms(numbers: np.ndarray, theory: Theory) -> list[gto.Mole]:
 
 
 def _atomic_numbers(mol: gto.Mole) -> list[int]:
-    """Return the elements of a Mole, refusing one that is not an ordinary molecule in a spherical basis."""
-    if hasattr(mol, "lattice_vectors"):
-        raise InputError("it is a periodic Cell, and crystals are not supported yet.")
+    """Return the elements of a Mole, refusing one that has anything but ordinary atoms in a spherical basis."""
     if mol.natm == 0:
         raise InputError("the Mole has no atoms. Has its build() been called?")
     if mol.cart:

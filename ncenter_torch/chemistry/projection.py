@@ -52,6 +52,8 @@ def _require_same_molecule(entry: "ElectronicStructure", mol: Any) -> None:
 
     if not hasattr(mol, "atom_coords"):
         raise InputError(f"a PySCF Mole is needed, not a {type(mol).__name__}.")
+    if hasattr(mol, "lattice_vectors"):
+        raise InputError("an initial guess is for a Mole, but this is a periodic Cell.")
     ours, theirs = as_molecule(entry.atoms), from_mole(mol)
     if ours.numbers.tolist() != theirs.numbers.tolist():
         raise InputError(f"the Mole has the atoms {theirs.symbols}, but the structure {ours.symbols}.")

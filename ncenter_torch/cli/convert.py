@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.config import Job
@@ -9,14 +10,23 @@ from ncenter_torch.cli.data import describe, theory_of
 from ncenter_torch.cli.outputs import output_file
 from ncenter_torch.data.arrays import convert_arrays
 from ncenter_torch.data.conventions import Notation
-from ncenter_torch.data.dataset import Dataset
+from ncenter_torch.data.dataset import Dataset, is_dataset, read
+from ncenter_torch.data.export import write_deeph
+from ncenter_torch.data.formats import recognise
 from ncenter_torch.data.sources import convert_source
 from ncenter_torch.errors import InputError
 
 
 def run(job: Job) -> None:
     output = output_file(job)
-    dataset = _from_arrays(job, output) if job.settings["source"] is None else _from_source(job, output)
+    source, convert = job.settings["source"], _from_arrays if job.settings["source"] is None else _from_source
+    if job.settings["format"] == "deeph":
+        with TemporaryDirectory() as folder:
+            is_ours = source is not None and not recognise(source) and is_dataset(source)
+            dataset = read(source) if is_ours else convert(job, Path(folder, "converted.h5"))
+            write_deeph(output, dataset)
+    else:
+        dataset = convert(job, output)
     matrices = f"{dataset.target} matrices at {describe(dataset.theory)}"
     print(f"Wrote {len(dataset)} structures with their {matrices} to {output}")
 

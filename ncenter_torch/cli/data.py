@@ -15,12 +15,13 @@ from ncenter_torch.data.dataset import Dataset, is_dataset, read
 from ncenter_torch.data.formats import recognise
 from ncenter_torch.data.labelling import label
 from ncenter_torch.data.layout import CUSTOM_BASIS, UNKNOWN_METHOD
-from ncenter_torch.data.samplers import in_field, molecule, sample_water
+from ncenter_torch.data.samplers import in_field, molecule, sample_graphene, sample_water
 from ncenter_torch.data.sources import read_source
 from ncenter_torch.data.splits import split
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError
+from ncenter_torch.structures.tuples import find_pairs
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,9 @@ class Source:
     def has_integrals(self) -> bool:
         """Whether PySCF can compute features and baselines at this level of theory."""
         return self.theory.basis != CUSTOM_BASIS and self.theory.method != UNKNOWN_METHOD
+
+    def crystals(self, indices: Sequence[int]) -> list[int]:
+        return [index for index in indices if self.structures[index].pbc.any()]
 
     def names(self, indices: Sequence[int]) -> list[str]:
         return [f"structure {index} of {self.name}" for index in indices]
@@ -104,13 +108,17 @@ def _sampled(data: dict[str, Any], theory: Theory) -> Source:
         raise InputError(f"there is nothing to train on: set data.path=FILE. {advice}")
     if (needed := (data["n_train"] or 1) + (data["n_test"] or 0)) > n:
         raise InputError(f"the split needs {needed} structures, but only {n} are sampled. Raise data.sample.n.")
-    if temperature is not None:
+    if name == "graphene":
+        if temperature is not None:
+            raise InputError("graphene is not sampled at a temperature. Use +experiment=graphene as it is.")
+        structures = sample_graphene(n, data["seed"])
+    elif temperature is not None:
         log.info("Sampling %d structures of %s at %g K.", n, name, temperature)
         structures = sample_thermal(molecule(name), n, temperature, data["seed"])
     elif name == "water":
         structures = sample_water(n, data["seed"])
     else:
-        raise InputError(f"set data.sample.temperature to sample {name}; only water can do without.")
+        raise InputError(f"set data.sample.temperature to sample {name}; only water and graphene can do without.")
     if data["sample"]["field"] is not None:
         structures = in_field(structures, data["sample"]["field"], data["seed"])
     return Source(f"the {Path(name).stem} samples", structures, theory)
@@ -149,6 +157,6 @@ def require_coverage(
 
 
 def _elements_and_pairs(atoms: Atoms, cutoff: float) -> set[tuple[int, ...]]:
-    near = np.argwhere(np.triu(atoms.get_all_distances() < cutoff, k=1))
+    near = find_pairs([atoms], cutoff)[0]
     pairs = np.sort(atoms.numbers[near], axis=1).tolist()
     return {(element,) for element in atoms.numbers.tolist()} | set(map(tuple, pairs))

@@ -38,7 +38,7 @@ def parity(levels: list[Levels]) -> Figure:
         top.set(title=title, ylabel="predicted (eV)")
         bottom.axhline(0, color=GREY, linewidth=0.7, zorder=0)
         bottom.set(xlabel="reference (eV)", ylabel="error (meV)")
-    return _tidy(figure)
+    return tidy(figure)
 
 
 def property_parity(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Figure:
@@ -50,7 +50,7 @@ def property_parity(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Figure:
     top.axline((reference.min(), reference.min()), slope=1, color=GREY, linewidth=0.7, zorder=0)
     top.set(ylabel="predicted")
     bottom.set(xlabel="reference", ylabel="error × 1000")
-    return _tidy(figure)
+    return tidy(figure)
 
 
 def error_by_level(levels: list[Levels]) -> Figure:
@@ -70,7 +70,7 @@ def error_by_level(levels: list[Levels]) -> Figure:
     axes.set(xlim=(positions[0] - 1, positions[-1] + 1), yscale=_scale(mae))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
-    return _tidy(figure)
+    return tidy(figure)
 
 
 def block_errors(blocks: dict[str, float], unit: str) -> Figure:
@@ -92,7 +92,7 @@ def block_errors(blocks: dict[str, float], unit: str) -> Figure:
     every.set(ylabel="share of the mean square error (%)", xlim=(0, len(rmse)), ylim=(0, 102))
     every.xaxis.set_major_locator(MaxNLocator(integer=True))
     every.legend(frameon=False, loc="lower right")
-    _tidy(figure)
+    tidy(figure)
     worst.grid(visible=False, axis="y")
     return figure
 
@@ -117,7 +117,7 @@ def learning_curve(curve: list[dict[str, Any]]) -> Figure:
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False)
-    return _tidy(figure)
+    return tidy(figure)
 
 
 def _scatter(column: np.ndarray, predicted: np.ndarray, reference: np.ndarray, color: str, name: str) -> None:
@@ -132,7 +132,7 @@ def _scale(values: np.ndarray) -> str:
     return "log" if values.min() > 0 and values.max() > 20 * values.min() else "linear"
 
 
-def _tidy(figure: Figure) -> Figure:
+def tidy(figure: Figure) -> Figure:
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#e6e6e6", linewidth=0.6)

@@ -17,13 +17,14 @@ from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training.metrics import Evaluation, evaluate
 
 REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
-_CHUNK = 256
+_CHUNK, _ATOMS = 256, 10_000
 
 
 def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:
     """Predict a few structures at a time, so that memory does not grow with their number."""
-    for start in progress(range(0, len(structures), _CHUNK), "Predicting"):
-        chunk = slice(start, start + _CHUNK)
+    step = max(1, min(_CHUNK, _ATOMS // max(map(len, structures), default=1)))
+    for start in progress(range(0, len(structures), step), "Predicting"):
+        chunk = slice(start, start + step)
         yield from model.predict(list(structures[chunk]), names=list(names[chunk]))
 
 

@@ -23,6 +23,7 @@ _ROWS = {
     "rmse_eps_mev": ("All levels, RMSE_ε", "meV"),
     "mae_eps_mev": ("All levels, MAE", "meV"),
     "mae_occupied_mev": ("Occupied levels, MAE", "meV"),
+    "mae_bands_mev": ("Bands within 5 eV of the Fermi level, MAE", "meV"),
     "rmse_gap_mev": ("HOMO-LUMO gap, RMSE", "meV"),
     "mae_gap_mev": ("HOMO-LUMO gap, MAE", "meV"),
 }

@@ -1,12 +1,14 @@
 # Make a dataset file from matrices that you have already. Their orbital order and units are tested.
 #
 #   ncenter convert source=QH9Stable.db output=qh9.h5
+#   ncenter convert source=deeph_folder output=crystals.h5
 #   ncenter convert structures=water.xyz matrices=fock.npy basis=def2-svp convention=pyscf output=water.h5
 
-source: null           # a QH9, SchNOrb, PhiSNet or nablaDFT database, a PySCF chkfile, or a folder of .chk files
+source: null           # a QH9, SchNOrb, PhiSNet or nablaDFT database, DeepH folders, a PySCF chkfile, or a folder of .chk files
 structures: null       # without source: any structure file that ASE reads
 matrices: null         # without source: an .npy with a stack of matrices, or an .npz with one for each structure
 output: ???            # the dataset file to write
+format: ncenter        # deeph: write DeepH folders instead; source may then be a dataset file too
 
 # With source, the file decides whichever of these you leave out.
 basis: null            # the basis of the calculation, by PySCF's name; custom takes the shells that source lists

@@ -1,4 +1,5 @@
 # Predict each structure's matrix and write them all to a dataset file, which ncenter_torch.read opens.
+# The bands and the density of states of crystals are plotted beside it.
 #
 #   ncenter predict model=outputs/water/model.safetensors structures=new.xyz output=predicted.h5
 #   ncenter predict model=outputs/water structures=new.xyz output=levels.csv
@@ -6,4 +7,5 @@
 model: ???        # a model file, or the folder of the run that made it
 structures: ???   # any structure file that ASE reads, or a dataset file
 output: ???       # the dataset file to write, or a .csv for a table of levels and dipoles; an .npz for a model of a property
+format: ncenter   # deeph: output is a new folder, with a DeepH folder for each structure
 overwrite: false  # whether an existing output may be replaced

@@ -77,6 +77,14 @@ def shell_order(convention: str, l: int, to: str = "pyscf") -> tuple[np.ndarray,
     return places, signs
 
 
+@cache
+def orbital_order(shells: tuple[int, ...], convention: str, to: str = "pyscf") -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for all orbitals of one atom, whose shells are also put in the order of l."""
+    starts, by_l = np.cumsum([0, *(2 * l + 1 for l in shells)]), np.argsort(shells, kind="stable")
+    places, signs = zip(*(shell_order(convention, shells[n], to) for n in by_l), strict=True)
+    return np.concatenate([starts[n] + own for n, own in zip(by_l, places, strict=True)]), np.concatenate(signs)
+
+
 def to_pyscf_order(matrix: np.ndarray, shells: Shells, numbers: Iterable[int], convention: str) -> np.ndarray:
     """Return `matrix`, or a stack, with PySCF's order and signs within each shell."""
     rows, signs, start = [], [], 0

@@ -39,9 +39,9 @@ class Dataset(Sequence[ElectronicStructure]):
             return self.subset(range(len(self))[index])
         row = self._rows[self._checked(index)]
         with about(self.name(index)):
-            matrix, overlap = self._file.matrix(row), self._file.overlap(row)
-        atoms, energy = self._file.atoms(row), self._file.energy(row)
-        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, energy, overlap)
+            matrix, overlap = self._file.matrices(row)
+        atoms, energy, level = self._file.atoms(row), self._file.energy(row), self._file.fermi_level(row)
+        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, energy, overlap, None, level)
 
     def __repr__(self) -> str:
         level = f"{self.theory.method}/{self.theory.basis}"

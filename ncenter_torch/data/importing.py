@@ -3,20 +3,24 @@
 import logging
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from ase.data import chemical_symbols
 
-from ncenter_torch.chemistry.checks import as_molecule, check_structure
+from ncenter_torch.chemistry.checks import as_molecule, check_positions, check_structure, require_molecule
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import Theory, spin_of
+from ncenter_torch.data.block_import import both_matrices, cluster, out_of_its_box
 from ncenter_torch.data.conventions import LENGTH_UNITS, UNITS, Notation, rearrange_shells, to_pyscf_order
-from ncenter_torch.data.formats.records import Record
+from ncenter_torch.data.evidence import typical_1s_level
+from ncenter_torch.data.formats.records import BlockRecord, Record
 from ncenter_torch.data.layout import CUSTOM_BASIS, is_unrestricted
 from ncenter_torch.data.verification import Examination
 from ncenter_torch.data.writing import check_matrix
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.orbitals.basis import SHELL_LETTERS, Basis
+from ncenter_torch.orbitals.sparse import MAX_DENSE, orbital_starts
 from ncenter_torch.orbitals.spectra import MAX_CONDITION
 
 log = logging.getLogger(__name__)
@@ -35,17 +39,22 @@ class Importer:
 
     _warned: set[str] = field(default_factory=set, init=False)
 
-    def entries(self, records: Iterable[Record]) -> Iterator[ElectronicStructure]:
+    def entries(self, records: Iterable[Record | BlockRecord]) -> Iterator[ElectronicStructure]:
         for record in records:
             with about(record.name):
-                entry = self._entry(record)
+                entry = self._block_entry(record) if isinstance(record, BlockRecord) else self._entry(record)
             self.assumed = ()
             yield entry
 
-    def fits_basis(self, record: Record) -> bool:
+    def fits_basis(self, record: Record | BlockRecord) -> bool:
         """Tell whether a record has the shells and the overlap of the theory's basis."""
         try:
-            record, basis = self._checked(record)
+            if isinstance(record, BlockRecord):
+                check_positions(record.atoms)
+                record = cluster(record)
+                basis = self._basis(record)
+            else:
+                record, basis = self._checked(record)
             if record.overlap is not None and self.verify:
                 Examination(record, basis, self.theory, self.target).fitting_overlap(self.notation)
         except InputError:
@@ -75,9 +84,40 @@ class Importer:
         overlap = None if record.overlap is None else converted(record.overlap)
         return ElectronicStructure(atoms, matrix, self.target, basis, self.theory, record.energy, overlap)
 
+    def _block_entry(self, record: BlockRecord) -> ElectronicStructure:
+        """Only the overlap is evidence here: without core levels, a Hamiltonian does not show its unit."""
+        check_positions(record.atoms)
+        sample = cluster(record)
+        basis, signs = self._basis(sample), np.ones(len(sample.matrix))
+        if self.verify:
+            examination = Examination(sample, basis, self.theory, self.target)
+            self._settle(record.name, examination.fitting_overlap(self.notation))
+            signs = examination.signs
+        by_atom = np.split(signs, orbital_starts(sample.atoms.numbers, basis)[1:-1])
+        by_element = dict(zip(sample.atoms.numbers.tolist(), by_atom, strict=True))
+
+        atoms, unit = record.atoms.copy(), UNITS[self.notation.unit]
+        atoms.positions *= LENGTH_UNITS[self.notation.length_unit]
+        atoms.cell = atoms.cell.array * LENGTH_UNITS[self.notation.length_unit]
+        record = out_of_its_box(replace(record, atoms=atoms))
+        check_structure(record.atoms, basis)
+        both = both_matrices(record, basis, self.notation.convention, by_element)
+        matrix: Any = both[0].map(lambda values: unit * values)
+        overlap: Any = both[1]
+        if not record.atoms.pbc.any() and both.shape[-1] <= MAX_DENSE:
+            matrix, overlap = matrix.to_dense().numpy(), overlap.to_dense().numpy()
+            self._check_condition(record.name, overlap)
+            heaviest = int(atoms.numbers.max())
+            if heaviest > 2 and not basis.core_electrons and matrix.min() > 0.6 * typical_1s_level(heaviest):
+                doubt = "it has no core level, but all its electrons are counted, so its HOMO and density are wrong."
+                self._warn_once("core", f"{record.name}: {doubt}")
+        level = None if record.fermi_level is None else unit * record.fermi_level
+        return ElectronicStructure(record.atoms, matrix, self.target, basis, self.theory, None, overlap, None, level)
+
     def _checked(self, record: Record) -> tuple[Record, Basis]:
         """Return the record in float64, with its shells where the basis has them, and that basis."""
         check_structure(record.atoms)
+        require_molecule(record.atoms, "dense matrices")
         basis, numbers = self._basis(record), record.atoms.numbers.tolist()
         indexing = basis_of(self.target, basis)
         size = indexing.n_orbitals(numbers)

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ncenter_torch.chemistry.checks import require_molecule
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.cache import Calculation, cached_map
 from ncenter_torch.data.labelling import checked_basis
 from ncenter_torch.data.layout import unpack
+from ncenter_torch.errors import about
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ def cached_matrices(
     progress: bool = True,
 ) -> Sequence[np.ndarray]:
     """Return the matrices of each structure, computing those that are not cached."""
+    for index, atoms in enumerate(structures):
+        with about(f"structure {index}"):
+            require_molecule(atoms, "features and baselines made of integrals")
     checked_basis(dict(enumerate(structures)), theory, "the given list")
     theory = replace(theory, density_fit=False)  # none of them depends on it
     return CachedMatrices(cached_map(calculation, structures, theory, cache_dir, workers, progress))

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 from ase import Atoms
 
-from ncenter_torch.chemistry.checks import check_structure
+from ncenter_torch.chemistry.checks import check_structure, is_crystal
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import Theory, spin_of
 from ncenter_torch.data.cache import cache_folder, cached_map
@@ -20,6 +21,8 @@ from ncenter_torch.data.structures import read_structures
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing
 from ncenter_torch.orbitals.basis import Basis
+from ncenter_torch.orbitals.sparse import BlockMatrix, orbital_starts, pairs_of, places
+from ncenter_torch.structures.batch import Batch
 
 log = logging.getLogger(__name__)
 
@@ -85,6 +88,10 @@ def checked_basis(structures: Mapping[int, Atoms], theory: Theory, source: str) 
                 check_structure(atoms)
                 basis = basis_for([*basis.shells, *atoms.numbers], theory)
             check_structure(atoms, basis)
+            if is_crystal(atoms):
+                from ncenter_torch.chemistry.crystal import check_crystal
+
+                check_crystal(atoms, theory)
     return basis
 
 
@@ -121,6 +128,24 @@ def _entries(
     structures: Sequence[Atoms], labels: dict[int, Path], basis: Basis, theory: Theory
 ) -> Iterator[ElectronicStructure]:
     for index, path in labels.items():
-        values = np.load(path)
-        fock = unpack(values[1:].reshape(2, -1) if spin_of(structures[index]) else values[1:])
-        yield ElectronicStructure(structures[index], fock, "fock", basis, theory, float(values[0]))
+        atoms, values = structures[index], np.load(path)
+        if is_crystal(atoms):
+            both = _real_space(atoms, values[1:], basis, theory)
+            yield ElectronicStructure(atoms, both[0], "fock", basis, theory, float(values[0]), both[1])
+        else:
+            fock = unpack(values[1:].reshape(2, -1) if spin_of(atoms) else values[1:])
+            yield ElectronicStructure(atoms, fock, "fock", basis, theory, float(values[0]))
+
+
+def _real_space(atoms: Atoms, values: np.ndarray, basis: Basis, theory: Theory) -> BlockMatrix:
+    """Take a k-mesh followed by the dense H(T) and S(T) of its cells, and return the blocks that overlap."""
+    from ncenter_torch.chemistry.crystal import pair_cutoff  # loads PySCF
+
+    mesh, starts = values[:3].astype(int), orbital_starts(atoms.numbers, basis)
+    matrices = values[3:].reshape(2, *mesh, starts[-1], starts[-1])
+    batch, blocks = Batch.from_structures([atoms], pair_cutoff(atoms.numbers, theory)), {}
+    for kind, tuples in batch.tuples.items():
+        pairs = pairs_of(tuples)
+        cells = (pairs[:, 2:] % mesh).T[:, :, None, None]
+        blocks[kind] = torch.from_numpy(matrices[:, *cells, *places(pairs, kind, starts, basis)])
+    return BlockMatrix.from_batch(blocks, batch, basis)

@@ -27,6 +27,18 @@ COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
 OVERLAPS = "overlap/values"
 """An array like `matrix/values`, present only where PySCF cannot compute the overlaps."""
 
+SPARSE_COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "structures/cell": (np.float64, (3, 3)),
+    "structures/pbc": (np.uint8, (3,)),
+    "structures/fermi_level": (np.float64, ()),
+    "structures/n_blocks": (np.int64, ()),
+    "structures/n_values": (np.int64, ()),
+    "structures/has_overlap": (np.uint8, ()),
+    "blocks/pairs": (np.int64, (5,)),
+    "blocks/values": (np.float64, ()),
+}
+"""The arrays of crystals and other block-sparse matrices. A file of dense matrices may lack them."""
+
 CUSTOM_BASIS = "custom"
 """What `Theory.basis` calls a basis that PySCF does not know."""
 

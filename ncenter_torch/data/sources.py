@@ -14,7 +14,7 @@ from ncenter_torch.data.cache import cache_folder
 from ncenter_torch.data.conventions import Notation
 from ncenter_torch.data.dataset import Dataset, read, write
 from ncenter_torch.data.formats import KNOWN, recognise
-from ncenter_torch.data.formats.records import Contents, Record
+from ncenter_torch.data.formats.records import BlockRecord, Contents, Record
 from ncenter_torch.data.importing import Importer
 from ncenter_torch.data.layout import CUSTOM_BASIS, UNKNOWN_METHOD, VERSION, require_file
 from ncenter_torch.data.reading import DatasetFile
@@ -49,7 +49,7 @@ def convert_source(
             raise InputError(f"{source} holds no structures.")
         importer.theory = theory = _fitting_theory(importer, first, stated)
         log.info("Reading %s (%s) in the basis %s.", source, contents.format, theory.basis)
-        if theory.method == UNKNOWN_METHOD:
+        if theory.method == UNKNOWN_METHOD and theory.basis != CUSTOM_BASIS:
             log.info("It names no method. Features made of integrals need one: set method, or data.method.")
         write(output, importer.entries(chain([first], records)), overwrite)
     return read(output)
@@ -76,7 +76,7 @@ def _contents(source: str | Path) -> Contents:
     raise InputError(f"{source} is not {KNOWN}. For NumPy arrays, set structures and matrices instead of source.")
 
 
-def _fitting_theory(importer: Importer, record: Record, stated: Mapping[str, Any]) -> Theory:
+def _fitting_theory(importer: Importer, record: Record | BlockRecord, stated: Mapping[str, Any]) -> Theory:
     """Return the theory with the basis and ECP that the record has, as far as the user has left them open."""
     theory = importer.theory
     bases = [theory.basis] if "basis" in stated else [theory.basis, Theory.basis]

@@ -24,7 +24,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def read_structures(path: str | Path) -> list[Atoms]:
-    """Return the checked molecules of a file with matrices, or of any file that ASE reads."""
+    """Return the checked molecules and crystals of a file with matrices, or of any file that ASE reads."""
     if (contents := recognise(path)) and contents.format != schnorb.FORMAT:  # which ASE reads
         from ncenter_torch.data.sources import read_source  # loads torch
 

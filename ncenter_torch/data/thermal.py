@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from ncenter_torch.chemistry.checks import as_molecule, check_structure
+from ncenter_torch.chemistry.checks import as_molecule, check_structure, require_molecule
 from ncenter_torch.data.vibrations import Vibrations, find_bonds
 from ncenter_torch.errors import InputError, about, require_count, require_positive
 
@@ -49,6 +49,7 @@ def sample_thermal(
         raise InputError(f"temperature is {temperature} K, but must be at most {MAX_TEMPERATURE:g} K.")
     with about("the molecule to sample"):
         check_structure(atoms)
+        require_molecule(atoms, "thermal samples")
     atoms = as_molecule(atoms)
     bonded = find_bonds(atoms)
     if not bonded.any():

@@ -7,22 +7,30 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import torch
 from ase import Atoms
 
-from ncenter_torch.chemistry.checks import check_structure
+from ncenter_torch.chemistry.checks import check_structure, require_molecule
 from ncenter_torch.chemistry.electronic_structure import TARGETS, ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
 from ncenter_torch.data.calculations import GUESS, INTEGRALS
 from ncenter_torch.data.integrals import cached_matrices, fresh_matrices
 from ncenter_torch.errors import InputError, require_choice
 from ncenter_torch.models.model import Model
-from ncenter_torch.models.spins import SpinBlocks
+from ncenter_torch.models.stacks import SpinBlocks, StackedBlocks
 from ncenter_torch.models.uncertainty import Uncertainty
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.blocks import MatrixBlocks
+from ncenter_torch.orbitals.sparse import MAX_DENSE, BlockMatrix, stack
 from ncenter_torch.structures.batch import Batch
 
 log = logging.getLogger(__name__)
+
+SPARSE_FROM = 100
+"""A molecule of this many atoms is predicted as a crystal is: a few atoms or pairs at a time, and block-sparse."""
+
+FLOATS_PER_PIECE = 4_000_000
+"""The features of those few have about this many numbers."""
 
 _BASELINES = {
     None: None,
@@ -42,6 +50,7 @@ class MatrixModel(Model):
         baseline: what the head gives the difference from: None, `guess`, `relaxed_guess` or `one_electron`.
         charges, spins: those of the training structures. Any spin but 0 makes the model unrestricted.
         states: formula -> [charge, spin], for features that cannot tell two states of a molecule apart.
+        with_overlap: whether it predicts the overlap beside the Fock matrix.
         calibrated: whether it has an error estimate.
     """
 
@@ -55,6 +64,7 @@ class MatrixModel(Model):
         charges: Sequence[int] = (0,),
         spins: Sequence[int] = (0,),
         states: Mapping[str, list[int]] | None = None,
+        with_overlap: bool = False,
         calibrated: bool = False,
         **shared: Any,
     ) -> None:
@@ -64,11 +74,20 @@ class MatrixModel(Model):
         self.target, self.baseline, self.charges = target, baseline, list(charges)
         self.spins, self.states = list(spins), dict(states or {})
         served, n_spins = [tuple(kind) for kind in kinds], 2 if any(spins) else 1
-        layout = (SpinBlocks if n_spins == 2 else MatrixBlocks)(basis_of(target, self.basis), served)
+        if with_overlap and (n_spins == 2 or target != "fock"):
+            raise InputError("a model of crystals takes target=fock or overlap, and cannot also learn open shells.")
+        blocks = StackedBlocks if with_overlap else SpinBlocks if n_spins == 2 else MatrixBlocks
+        layout, self.with_overlap = blocks(basis_of(target, self.basis), served), with_overlap
         super().__init__(layout, served, basis=self.basis, n_spins=n_spins, **shared)
+        self.settings["with_overlap"] = with_overlap
         self.settings |= {"basis": basis, "theory": asdict(self.theory), "charges": self.charges}
         self.settings |= {"target": target, "baseline": baseline, "spins": self.spins, "states": self.states}
         self._integrals = INTEGRALS.get(self.settings["features"].get("name"))
+        self.needs_integrals = bool(self._integrals or baseline)
+        if self.needs_integrals and (with_overlap or self.theory.is_gth):
+            raise InputError(
+                "crystals and GTH bases take features=density and no baseline, as +experiment=crystal has."
+            )
         self.uncertainty: Uncertainty | None = None
         if calibrated:
             self.set_uncertainty(self.new_uncertainty())
@@ -102,13 +121,49 @@ class MatrixModel(Model):
             return 2 * matrix if self.target == "density" else matrix
         return np.stack([matrix, matrix]) if self.n_spins == 2 else matrix
 
-    def assemble(self, atoms: Atoms, values: np.ndarray, baseline: Any) -> ElectronicStructure:
+    def label(self, reference: ElectronicStructure, baseline: Any) -> Any:
+        """Return what the head should give for an entry of the model's target, as `layout.to_blocks` takes it."""
+        if isinstance(reference.stored, BlockMatrix) and self.n_spins == 1 and self.baseline is None:
+            return stack([reference.sparse, reference.sparse_overlap]) if self.with_overlap else reference.sparse
+        if self.with_overlap:
+            return np.stack([reference.matrix, reference.overlap])
+        return self.head_values(reference.matrix - baseline)
+
+    def assemble(self, atoms: Atoms, values: Any, baseline: Any) -> ElectronicStructure:
         """Return the prediction that the head's values and the baseline add up to."""
-        if self.n_spins == 2 and (not spin_of(atoms) or self.target == "overlap"):
-            values = values.mean(axis=0)
-        matrix = (values / 2 if values.ndim == 3 and self.target == "density" else values) + baseline
+
+        def finished(x: Any) -> Any:
+            if self.n_spins == 2 and (not spin_of(atoms) or self.target == "overlap"):
+                return (x[0] + x[1]) / 2
+            return x / 2 if self.n_spins == 2 and self.target == "density" else x
+
+        values, overlap = (values[0], values[1]) if self.with_overlap else (values, None)
+        matrix = values.map(finished) if isinstance(values, BlockMatrix) else finished(values) + baseline
         estimate = None if self.uncertainty is None else self.uncertainty.estimate(atoms)
-        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, estimate=estimate)
+        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, None, overlap, estimate)
+
+    def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
+        """Return what the head gives: dense arrays, but a `BlockMatrix` for a crystal or a large molecule."""
+        if self.needs_integrals:
+            return super().values(molecules, integrals)
+        sparse = [atoms.pbc.any() or len(atoms) >= SPARSE_FROM for atoms in molecules]
+        dense = iter(super().values([atoms for atoms, chosen in zip(molecules, sparse, strict=True) if not chosen]))
+        return [self._in_pieces(x) if chosen else next(dense) for x, chosen in zip(molecules, sparse, strict=True)]
+
+    @torch.no_grad()
+    def _in_pieces(self, atoms: Atoms) -> BlockMatrix:
+        batch, basis = self.geometry([atoms]), self.layout.basis
+        self._require_known(batch.tuples)
+        sizes = {kind: max(1, FLOATS_PER_PIECE // self._floats_per_sample(kind)) for kind in self.kinds}
+        values, done = {}, dict.fromkeys(batch.tuples, 0)
+        for blocks in self.head.in_pieces(self.features.in_pieces(batch.pieces(sizes))):
+            ((kind, piece),) = self.layout.uncouple(blocks).items()
+            if kind not in values:
+                shape = *piece.shape[:-3], len(batch.tuples[kind].atoms), *piece.shape[-2:]
+                values[kind] = torch.empty(shape, dtype=torch.float64, device="cpu")
+            values[kind].narrow(-3, done[kind], piece.shape[-3]).copy_(piece)
+            done[kind] += piece.shape[-3]
+        return BlockMatrix.from_batch(values, batch, basis)
 
     def batch(self, structures: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> Batch:
         batch = self.geometry(structures)
@@ -145,6 +200,13 @@ class MatrixModel(Model):
     def _check(self, atoms: Atoms) -> None:
         check_structure(atoms, self.basis)
         super()._check(atoms)
+        if self.needs_integrals:
+            require_molecule(atoms, "this model's integrals")
+            if (size := self.basis.n_orbitals(atoms.numbers)) > MAX_DENSE:
+                raise InputError(
+                    f"it has {size} orbitals, but this model's integrals are dense and end at {MAX_DENSE}. A model "
+                    "with features=density and no baseline predicts any size, as a block-sparse matrix."
+                )
         for name, value, known in (("charge", charge_of(atoms), self.charges), ("spin", spin_of(atoms), self.spins)):
             if value not in known:
                 trained = ", ".join(map(str, known))

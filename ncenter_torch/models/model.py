@@ -90,7 +90,7 @@ class Model(nn.Module):
         return self._predict(molecules, names or [f"structure {index}" for index in range(len(molecules))])
 
     def check(self, structures: Iterable[Any], names: Sequence[str] | None = None) -> list[Atoms]:
-        """Refuse what this model cannot serve. Return copies of the structures as plain molecules."""
+        """Refuse what this model cannot serve. Return copies, in which a molecule has left its box."""
         molecules = []
         for index, structure in enumerate(structures):
             with about(names[index] if names else f"structure {index}"):
@@ -106,13 +106,13 @@ class Model(nn.Module):
         """Group the structures, or those at `indices`, into batches of a bounded size."""
         cost = [0] * self.features.n_centers
         for kind in self.kinds:
-            design = sum(s.dim * self.head.width(s) for s in self.head.n_outputs if s.elements == kind)
-            cost[len(kind) - 1] = max(cost[len(kind) - 1], design + self.features.floats_per_sample(kind))
+            cost[len(kind) - 1] = max(cost[len(kind) - 1], self._floats_per_sample(kind))
         chunk: list[int] = []
         total = 0.0
         for index in range(len(structures)) if indices is None else indices:
             n = len(structures[index])
-            size = sum(floats * n * (min(n - 1, 100) / 2) ** k for k, floats in enumerate(cost))
+            neighbours = 200 if structures[index].pbc.any() else min(n - 1, 100)
+            size = sum(floats * n * (neighbours / 2) ** k for k, floats in enumerate(cost))
             if chunk and total + size > FLOATS_PER_BATCH:
                 yield chunk
                 chunk, total = [], 0
@@ -120,6 +120,10 @@ class Model(nn.Module):
             total += size
         if chunk:
             yield chunk
+
+    def _floats_per_sample(self, kind: Elements) -> int:
+        design = sum(s.dim * self.head.width(s) for s in self.head.n_outputs if s.elements == kind)
+        return design + self.features.floats_per_sample(kind)
 
     def _as_atoms(self, structure: Any) -> Atoms:
         if isinstance(structure, Atoms):
@@ -142,7 +146,7 @@ class Model(nn.Module):
         return self.values(molecules)
 
     @torch.no_grad()
-    def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+    def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
         """Return the head's dense arrays, with no baseline added, for structures that have been checked."""
         values: list[np.ndarray] = []
         for chunk in self.chunks(molecules):
@@ -153,7 +157,8 @@ class Model(nn.Module):
 
     def _may_have_unknown_kinds(self, atoms: Atoms) -> bool:
         n = self.features.n_centers
-        spare = sorted((z for z in self.elements for _ in range(min(n, (atoms.numbers == z).sum()))), reverse=True)
+        numbers = np.tile(atoms.numbers, n if atoms.pbc.any() else 1)  # an atom may meet its own images
+        spare = sorted((z for z in self.elements for _ in range(min(n, (numbers == z).sum()))), reverse=True)
         return any(kind not in self.kinds for size in range(2, n + 1) for kind in combinations(spare, size))
 
     def _require_known(self, kinds: Iterable[Elements]) -> None:

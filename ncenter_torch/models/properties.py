@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ncenter_torch.chemistry.checks import check_positions
+from ncenter_torch.chemistry.checks import check_positions, require_molecule
 from ncenter_torch.errors import InputError, require_choice, require_count
 from ncenter_torch.models.model import Model
 from ncenter_torch.structures.tensors import EXCHANGES, PropertyBlocks
@@ -59,6 +59,12 @@ class PropertyModel(Model):
                 raise InputError(f"its values are not {self.settings['exchange']}: they deviate by {defect:.3g}.")
         return array
 
+    def require_served(self, atoms: Atoms) -> None:
+        """An array (atom, atom) has no place for the images of a crystal's pairs."""
+        if self.layout.n_centers > 1:
+            require_molecule(atoms, "properties of pairs and triples")
+
     def _check(self, atoms: Atoms) -> None:
         check_positions(atoms)
+        self.require_served(atoms)
         super()._check(atoms)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals.basis import Basis
+from ncenter_torch.orbitals.sparse import BlockMatrix, pairs_of
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements, exchanges
 from ncenter_torch.symmetry.constants import Constants
@@ -46,19 +47,22 @@ class MatrixBlocks(nn.Module):
         self.channels = {key: len(qs) for key, qs in self.shell_pairs.items()}
         self.couplings = Constants({kind: coupling.matrix for kind, coupling in couplings.items()})
 
-    def to_blocks(self, matrices: Sequence[Tensor], batch: Batch) -> Blocks:
-        """Take one dense matrix for each structure of the batch. Leading dimensions carry over to the blocks."""
+    def to_blocks(self, matrices: Sequence[Any], batch: Batch) -> Blocks:
+        """Take a tensor, an array or a `BlockMatrix` for each structure. Leading dimensions carry over to the blocks."""
         for index, (matrix, size) in enumerate(zip(matrices, self.sizes(batch).tolist(), strict=True)):
             if matrix.shape[-2:] != (size, size):
                 raise InputError(f"matrix {index} has shape {tuple(matrix.shape)}, not ({size}, {size}).")
-        return self.from_flat(torch.cat([matrix.flatten(-2) for matrix in matrices], dim=-1), batch)
+        if any(isinstance(matrix, BlockMatrix) for matrix in matrices):
+            return self.couple(self._gather(matrices, batch))
+        tensors = (x if isinstance(x, Tensor) else torch.tensor(x).to(batch.positions) for x in matrices)
+        return self.from_flat(torch.cat([matrix.flatten(-2) for matrix in tensors], dim=-1), batch)
 
     def from_flat(self, flat: Tensor, batch: Batch) -> Blocks:
         """Take the dense matrices flattened and joined. Unlike `to_blocks`, this never waits for the device."""
         return self.couple({kind: flat[..., upper] for kind, (upper, _) in self._locate(batch).items()})
 
     def from_blocks(self, blocks: Blocks, batch: Batch) -> list[Tensor]:
-        """Return one dense matrix for each structure of the batch."""
+        """Return one dense matrix for each structure of the batch. A crystal's is that at Γ."""
         sizes, indices = self.sizes(batch).tolist(), self._locate(batch)
         flat = next(iter(blocks.values())).new_zeros(sum(size**2 for size in sizes))
         for kind, values in self.uncouple(blocks).items():
@@ -98,6 +102,21 @@ class MatrixBlocks(nn.Module):
     def sizes(self, batch: Batch) -> Tensor:
         """Return the number of orbitals of each structure."""
         return batch.numbers.new_zeros(batch.cells.shape[0]).index_add(0, batch.structure, self._orbitals(batch))
+
+    def _gather(self, matrices: Sequence[Any], batch: Batch) -> dict[Elements, Tensor]:
+        """Return the blocks of the batch's atoms and pairs, which it lists structure after structure."""
+        owners, numbers = batch.structure.numpy(force=True), batch.numbers.numpy(force=True)
+        pairs = {kind: pairs_of(tuples) for kind, tuples in batch.tuples.items() if len(kind) <= 2}
+        parts: dict[Elements, list[Tensor]] = {kind: [] for kind in pairs}
+        for index, matrix in enumerate(matrices):
+            if not isinstance(matrix, BlockMatrix):
+                dense = matrix.numpy(force=True) if isinstance(matrix, Tensor) else matrix
+                matrix = BlockMatrix.from_dense(dense, numbers[owners == index], self.basis)
+            start = np.searchsorted(owners, index) * np.array([1, 1, 0, 0, 0])
+            for kind, every in pairs.items():
+                if len(own := every[owners[every[:, 0]] == index]):
+                    parts[kind].append(matrix.take(kind, own - start).to(batch.positions))
+        return {kind: torch.cat(own, dim=-3) for kind, own in parts.items()}
 
     def _orbitals(self, batch: Batch) -> Tensor:
         orbitals = torch.zeros_like(batch.numbers)

@@ -29,8 +29,11 @@ def hydrogen(z=0.74, **info):
         (hydrogen(charge=0.5), "whole number"),
         (hydrogen(spin=4), "contradict spin 4"),
         (hydrogen(field=[0, 1]), "three finite numbers"),
-        (bulk("Si"), "crystals are not supported"),
-        (graphene(vacuum=10), "crystals are not supported"),
+        (Atoms(bulk("Si"), info={"charge": 2}), "crystal, which can have no charge"),
+        (graphene(a=0.246, vacuum=10), "repeats after 0.246"),
+        (Atoms("H2", [[0, 0, 0], [4, 0, 0]], cell=[2, 2, 2], pbc=True), "atoms 0 and 1 coincide"),
+        (Atoms("H", cell=[[2, 0, 0], [4, 0, 0], [0, 0, 2]], pbc=True), "linearly dependent"),
+        (Atoms("H", cell=[2, 2, np.nan], pbc=True), "cell must be finite"),
     ],
 )
 def test_refusals(atoms, message):

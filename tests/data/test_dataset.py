@@ -31,7 +31,7 @@ def test_round_trip(entries, tmp_path, monkeypatch, buffer):
 
 
 def test_a_saph_has_the_size_of_the_minimal_basis(entries, tmp_path):
-    write(tmp_path / "saph.h5", [replace(entries[1], matrix=np.eye(6), target="saph")])
+    write(tmp_path / "saph.h5", [replace(entries[1], stored=np.eye(6), target="saph")])
     np.testing.assert_array_equal(read(tmp_path / "saph.h5")[0].matrix, np.eye(6))
 
 
@@ -68,9 +68,9 @@ def test_a_replaced_file_is_not_mixed_with_the_old_one(entries, dataset_path):
     [
         ({"theory": Theory(method="pbe")}, "one level of theory"),
         ({"target": "lowdin"}, "one target"),
-        ({"matrix": np.eye(9)}, "gives it 10 orbitals"),
-        ({"matrix": np.full((10, 10), np.nan)}, "NaN"),
-        ({"matrix": np.tri(10)}, "not symmetric"),
+        ({"stored": np.eye(9)}, "gives it 10 orbitals"),
+        ({"stored": np.full((10, 10), np.nan)}, "NaN"),
+        ({"stored": np.tri(10)}, "not symmetric"),
         ({"basis": Basis({1: (0, 1, 0)})}, "basis for H differs"),
     ],
 )
@@ -131,7 +131,7 @@ def test_version_1_stays_readable():
 def test_open_shells_and_stored_overlaps_among_other_entries(entries, tmp_path):
     entries = [replace(entry, theory=Theory("custom"), known_overlap=entry.matrix**2) for entry in entries]
     entries[1].atoms.info["spin"] = 2
-    entries[1] = replace(entries[1], matrix=np.stack([entries[1].matrix, -entries[1].matrix]))
+    entries[1] = replace(entries[1], stored=np.stack([entries[1].matrix, -entries[1].matrix]))
     write(tmp_path / "set.h5", entries)
     for ours, given in zip(read(tmp_path / "set.h5"), entries, strict=True):
         np.testing.assert_array_equal(ours.matrix, given.matrix)

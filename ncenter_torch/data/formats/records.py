@@ -36,12 +36,24 @@ class Record:
 
 
 @dataclass(frozen=True)
+class BlockRecord:
+    """The same for a periodic file. Its matrices map (i, j, T₁, T₂, T₃) to a block, in one direction or in both."""
+
+    name: str
+    atoms: Atoms
+    shells: dict[int, tuple[int, ...]]
+    matrix: dict[tuple[int, ...], np.ndarray]
+    overlap: dict[tuple[int, ...], np.ndarray]
+    fermi_level: float | None = None
+
+
+@dataclass(frozen=True)
 class Contents:
     """A recognised file, whose records are read one at a time."""
 
     format: str
     files: list[Path]
-    records: Callable[[], Generator[Record, None, None]]
+    records: Callable[[], Generator[Record | BlockRecord, None, None]]
     notation: Notation
     """What the format normally uses."""
 

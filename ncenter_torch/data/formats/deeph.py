@@ -1,0 +1,161 @@
+"""DeepH's folders, one for each structure, in the current and in the legacy layout."""
+
+import json
+from collections.abc import Generator, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import h5py
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+
+from ncenter_torch.data.conventions import Notation, orbital_order
+from ncenter_torch.data.formats.records import BlockRecord, Contents, checked_shells, damage_reported, natural_order
+from ncenter_torch.data.layout import CUSTOM_BASIS, MAX_EXPANSION
+from ncenter_torch.errors import InputError, about
+
+CONVENTION, LEGACY_CONVENTION = "m", "openmx"
+
+MAX_ASYMMETRY = 1e-4
+"""How far (j, i, -T) may be from the transpose of (i, j, T), relative to the largest element."""
+
+MAX_SHIFT = 10**6
+
+Blocks = dict[tuple[int, ...], np.ndarray]
+
+
+def recognise(path: Path) -> Contents | None:
+    if not path.is_dir():
+        return None
+    candidates = [path] if _is_structure(path) else sorted(path.iterdir(), key=lambda own: natural_order(own.name))
+    folders = [folder for folder in candidates if _is_structure(folder) and (folder == path or folder.name[0] != ".")]
+    if not folders:
+        return None
+    files = [file for folder in folders for file in sorted(folder.iterdir()) if file.is_file()]
+    notation = Notation(LEGACY_CONVENTION if _is_legacy(folders[0]) else CONVENTION, unit="ev")
+    return Contents("DeepH", files, partial(_records, folders, notation.convention), notation, {"basis": CUSTOM_BASIS})
+
+
+def _is_structure(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("hamiltonian.h5", "hamiltonians.h5", "overlap.h5", "overlaps.h5"))
+
+
+def _is_legacy(folder: Path) -> bool:
+    return not (folder / "hamiltonian.h5").is_file() and any(folder.glob("*s.h5"))
+
+
+def _records(folders: list[Path], convention: str) -> Generator[BlockRecord, None, None]:
+    for folder in folders:
+        with about(str(folder)), damage_reported():
+            record = _record(folder, convention)
+        yield record
+
+
+def _record(folder: Path, convention: str) -> BlockRecord:
+    """Read one structure, with its shells in the order of l and its orbitals in `convention`."""
+    legacy, info = _is_legacy(folder), json.loads(_file(folder, "info.json").read_text("utf-8"))
+    if info.get("spinful") or info.get("isspinful"):
+        raise InputError("it is marked as spinful, but spin-orbit and other spin-dependent crystals are not read.")
+    atoms, shells = _legacy_structure(folder) if legacy else _structure(folder, info)
+    own = LEGACY_CONVENTION if legacy else CONVENTION
+    orders = [orbital_order(shells[z], own, convention) for z in atoms.numbers.tolist()]
+
+    def blocks(name: str) -> Blocks:
+        path = _file(folder, f"{name}{'s' * legacy}.h5")
+        with about(path.name), damage_reported(), h5py.File(path, "r", locking=False) as file:
+            return _checked((_legacy_blocks if legacy else _blocks)(file), orders)
+
+    if info.get("orthogonal_basis") or info.get("isorthogonal"):
+        overlap: Blocks = {(i, i, 0, 0, 0): np.eye(len(places)) for i, (places, _) in enumerate(orders)}
+    else:
+        overlap = blocks("overlap")
+    level = info.get("fermi_level" if legacy else "fermi_energy_eV")
+    by_l = {z: tuple(sorted(ls)) for z, ls in shells.items()}
+    return BlockRecord(
+        str(folder), atoms, by_l, blocks("hamiltonian"), overlap, None if level is None else float(level)
+    )
+
+
+def _structure(folder: Path, info: dict[str, Any]) -> tuple[Atoms, dict[int, tuple[int, ...]]]:
+    with _file(folder, "POSCAR").open(encoding="utf-8") as file:
+        read: Any = ase.io.read(file, format="vasp")
+    shells = {atomic_numbers[symbol]: checked_shells(ls) for symbol, ls in info["elements_orbital_map"].items()}
+    if missing := set(read.numbers.tolist()) - shells.keys():
+        raise InputError(f"its info.json lists no shells for {chemical_symbols[min(missing)]}.")
+    return Atoms(read.numbers, read.positions, cell=read.cell, pbc=True), shells
+
+
+def _legacy_structure(folder: Path) -> tuple[Atoms, dict[int, tuple[int, ...]]]:
+    numbers = np.loadtxt(_file(folder, "element.dat"), ndmin=1).astype(int).tolist()
+    positions, cell = (np.loadtxt(_file(folder, name), ndmin=2).T for name in ("site_positions.dat", "lat.dat"))
+    shells: dict[int, tuple[int, ...]] = {}
+    for z, line in zip(
+        numbers, _file(folder, "orbital_types.dat").read_text("utf-8").strip().splitlines(), strict=True
+    ):
+        own = checked_shells(line.split())
+        if shells.setdefault(z, own) != own:
+            raise InputError(f"its {chemical_symbols[z]} atoms have different shells.")
+    return Atoms(numbers, positions, cell=cell, pbc=True), shells
+
+
+def _blocks(file: h5py.File) -> Iterator[tuple[list[int], np.ndarray]]:
+    names = "atom_pairs", "chunk_boundaries", "chunk_shapes", "entries"
+    pairs, boundaries, shapes, entries = (_array(file, name) for name in names)
+    if boundaries[0] != 0 or boundaries[-1] != len(entries):
+        raise InputError("its chunk_boundaries do not fit its entries.")
+    for (*shift, i, j), shape, values in zip(pairs.tolist(), shapes, np.split(entries, boundaries[1:-1]), strict=True):
+        yield [i, j, *shift], values.reshape(shape)
+
+
+def _legacy_blocks(file: h5py.File) -> Iterator[tuple[list[int], np.ndarray]]:
+    for name in file:
+        *shift, i, j = json.loads(name)
+        yield [i - 1, j - 1, *shift], _array(file, name)
+
+
+def _checked(found: Iterator[tuple[list[int], np.ndarray]], orders: list[tuple[np.ndarray, np.ndarray]]) -> Blocks:
+    """Return the reordered blocks, after refusing any that cannot be those of a real, symmetric operator."""
+    blocks: Blocks = {}
+    for (i, j, *shift), block in found:
+        name, whole = f"the block of atoms {i} and {j} at shift {shift}", all(type(n) is int for n in (i, j, *shift))
+        if (
+            not whole
+            or len(shift) != 3
+            or max(map(abs, shift)) > MAX_SHIFT
+            or not 0 <= min(i, j) <= max(i, j) < len(orders)
+        ):
+            raise InputError(f"{name} does not belong to a structure of {len(orders)} atoms.")
+        (rows, row_signs), (columns, column_signs) = orders[i], orders[j]
+        if block.dtype.kind == "c" or block.shape == (2 * len(rows), 2 * len(columns)):
+            raise InputError(f"{name} is complex or has two spins, but spin-orbit data are not read.")
+        if block.shape != (len(rows), len(columns)):
+            raise InputError(f"{name} has shape {block.shape}, but the shells give {(len(rows), len(columns))}.")
+        if not np.isfinite(block).all():
+            raise InputError(f"{name} contains NaN or infinity.")
+        if (i, j, *shift) in blocks:
+            raise InputError(f"{name} is listed twice.")
+        blocks[i, j, *shift] = block[np.ix_(rows, columns)] * np.outer(row_signs, column_signs).astype(np.float64)
+    if absent := [i for i in range(len(orders)) if (i, i, 0, 0, 0) not in blocks]:
+        raise InputError(f"it has no on-site block for atom {absent[0]}.")
+    tolerance = MAX_ASYMMETRY * max(np.abs(block).max() for block in blocks.values())
+    for (i, j, *shift), block in blocks.items():
+        if np.abs(blocks.get((j, i, *(-n for n in shift)), block.T).T - block).max() > tolerance:
+            raise InputError(f"it is not Hermitian: the blocks of atoms {i} and {j} at shifts ±{shift} disagree.")
+    return blocks
+
+
+def _array(file: h5py.File, name: str) -> np.ndarray:
+    array = file[name]
+    is_elsewhere = array.external or array.is_virtual or not isinstance(file.get(name, getlink=True), h5py.HardLink)
+    if is_elsewhere or array.nbytes > MAX_EXPANSION * file.id.get_filesize():
+        raise InputError(f"its array {name} lies in another file, or claims more than this one can hold.")
+    return array[()]
+
+
+def _file(folder: Path, name: str) -> Path:
+    if not (folder / name).is_file():
+        raise InputError(f"it is a DeepH folder, but has no {name}.")
+    return folder / name
