@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, structure or setting that cannot be used. The message names it and the cause."""
 
 
+class ReportedElsewhere(InputError):
+    """An InputError that all ranks of a distributed run raise, and that only the first needs to show."""
+
+
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Put `subject`, such as "structure 12 of mols.xyz", in front of any InputError raised inside."""

@@ -1,26 +1,19 @@
 """The `ncenter` command. Help and config mistakes are answered before anything heavy is imported."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
+from typing import Any
 
 from ncenter_torch.cli.arguments import parse
-from ncenter_torch.errors import InputError
+from ncenter_torch.errors import InputError, ReportedElsewhere
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
-    try:
-        _run(sys.argv[1:] if argv is None else argv)
-    except InputError as error:
-        return _fail(str(error))
-    except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
-    except MemoryError:
-        return _fail("out of memory. Use fewer structures or smaller features.")
-    except KeyboardInterrupt:
-        return _fail("interrupted.", code=130)
-    return 0
+    return _reporting_errors(_run, sys.argv[1:] if argv is None else argv)
 
 
 def _run(argv: Sequence[str]) -> None:
@@ -31,17 +24,45 @@ def _run(argv: Sequence[str]) -> None:
 
     from ncenter_torch.cli.config import compose_jobs, to_yaml  # loads Hydra
 
-    jobs = compose_jobs(arguments)
+    for_launcher = [word for word in arguments.overrides if word.lstrip("+").startswith(("hydra/", "hydra."))]
+    jobs = compose_jobs(replace(arguments, overrides=[w for w in arguments.overrides if w not in for_launcher]))
+    if for_launcher and not arguments.show_config:
+        from ncenter_torch.cli.launcher import launch
+
+        if not arguments.multirun or not any("hydra/launcher=" in word for word in for_launcher):
+            raise InputError(f"{for_launcher[0]} is for --multirun with hydra/launcher=.... See output_dir too.")
+        launch(jobs, for_launcher, partial(_reporting_errors, _run_job, arguments.command))
+        return
     for number, job in enumerate(jobs, start=1):
         if len(jobs) > 1:
             print(f"Run {number} of {len(jobs)}: {job.sweep}", file=sys.stderr)
         if arguments.show_config:
             print(to_yaml(job.settings), end="")
         else:
-            from ncenter_torch.cli.terminal import showing_log
+            _run_job(arguments.command, job)
 
-            with showing_log():
-                import_module(f"ncenter_torch.cli.{arguments.command}").run(job)
+
+def _run_job(command: str, job: Any) -> None:
+    from ncenter_torch.cli.terminal import showing_log
+
+    with showing_log():
+        import_module(f"ncenter_torch.cli.{command}").run(job)
+
+
+def _reporting_errors(work: Callable[..., None], *arguments: Any) -> int:
+    try:
+        work(*arguments)
+    except ReportedElsewhere:
+        pass  # a failing rank would have the first one killed before it can speak
+    except InputError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("out of memory. Use fewer structures or smaller features.")
+    except KeyboardInterrupt:
+        return _fail("interrupted.", code=130)
+    return 0
 
 
 def _fail(message: str, code: int = 1) -> int:

@@ -16,6 +16,7 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 COMMANDS = {
     "train": "fit a model, test it and save it",
     "label": "compute reference matrices with PySCF",
+    "merge": "join the shards of a labelling job",
     "convert": "make a dataset file from matrices that you have",
     "predict": "predict the matrices of new structures",
     "rank": "order structures by estimated error, to choose what to label next",
@@ -27,6 +28,7 @@ COMMANDS = {
 _OPTIONS = """\
 Options:
   -m, --multirun     run every combination of comma-separated values, each with its own output
+  hydra/launcher=slurm  with -m: submit each run; set hydra.launcher.partition=... and so on
   --cfg job          print the settings and run nothing
   --config-dir DIR   also look in DIR for configs, such as DIR/experiment/mine.yaml"""
 

@@ -38,6 +38,10 @@ FIELD = Kind(
         POSITIVE.accepts(value) or (isinstance(value, list) and len(value) == 3 and all(map(NUMBER.accepts, value)))
     ),
 )
+MESH = Kind(
+    "three whole numbers, such as [8,8,1]",
+    lambda value: isinstance(value, list) and len(value) == 3 and all(map(COUNT.accepts, value)),
+)
 ANYTHING = Kind("anything", lambda value: True)
 
 _KINDS = {
@@ -54,8 +58,12 @@ _KINDS = {
     "values": PATH.or_null(),
     "ecp": NAME.or_null(),
     "grid_level": LEVEL,
+    "kmesh": MESH.or_null(),
+    "format": Kind("ncenter or deeph", lambda value: value in ("ncenter", "deeph")),
     "learning_curve": SIZES,
     "n_test": Kind("a whole number of at least 0", lambda value: type(value) is int and value >= 0),
+    "shard": Kind("a whole number of at least 0", lambda value: type(value) is int and value >= 0),
+    "shards": COUNT,
     "seed": SEED,
     "split": SPLIT,
     "temperature": POSITIVE,

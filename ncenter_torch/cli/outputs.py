@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ncenter_torch.cli.config import Job
 from ncenter_torch.errors import InputError
-from ncenter_torch.files import atomic, refuse_existing
+from ncenter_torch.files import atomic, refuse_existing, refuse_existing_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,10 +20,19 @@ log = logging.getLogger(__name__)
 MODEL_FILE = "model.safetensors"
 
 
+def shard_file(output: Path, shard: int, shards: int) -> Path:
+    return output.with_stem(f"{output.stem}.shard-{shard}-of-{shards}")
+
+
 def output_file(job: Job) -> Path:
-    """Return the job's `output`, if it may be written."""
+    """Return the job's `output`, or its shard of that, if it may be written."""
     path = Path(job.settings["output"])
-    refuse_existing(path, job.settings["overwrite"])
+    if job.settings.get("shards", 1) > 1:
+        path = shard_file(path, job.settings["shard"], job.settings["shards"])
+    if job.settings.get("format") == "deeph":
+        refuse_existing_folder(path)
+    else:
+        refuse_existing(path, job.settings["overwrite"])
     _require_writable(path.parent)
     return path
 

@@ -11,13 +11,15 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli import plots
 from ncenter_torch.cli.config import Job, to_yaml
 from ncenter_torch.cli.data import Source, chosen_for_testing, open_source, training_source
-from ncenter_torch.cli.outputs import MODEL_FILE, output_folder, write_figure, write_text
+from ncenter_torch.cli.distributed import first_then_others, shared_folder
+from ncenter_torch.cli.outputs import MODEL_FILE, write_figure, write_text
 from ncenter_torch.data.arrays import read_arrays
 from ncenter_torch.data.splits import split
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import atomic
 from ncenter_torch.models.file import save
 from ncenter_torch.models.properties import PropertyModel
+from ncenter_torch.training import ranks
 from ncenter_torch.training.properties import property_curve, property_errors
 
 COMPUTED = ("mayer_bond_orders", "three_center_overlaps")
@@ -27,12 +29,12 @@ RESULTS = ("metrics.json", "parity.png", "learning_curve.png")
 def train(job: Job) -> None:
     settings, data = job.settings, job.settings["data"]
     sizes = settings["learning_curve"] or []
-    with output_folder(job, (MODEL_FILE, "config.yaml", *RESULTS)) as folder:
+    with shared_folder(job, (MODEL_FILE, "config.yaml", *RESULTS)) as (folder, _):
         source = training_source(data, job.typed)
         with about(source.name):
             n_train = max(sizes, default=data["n_train"])
             parts = split(len(source.structures), n_train, data["n_test"], data["split"], data["seed"])
-        values = _values(source, data["values"], [*parts[0], *parts[1]])
+        values = first_then_others(lambda: _values(source, data["values"], [*parts[0], *parts[1]]))
         fitted, tested = ([index for index in part if index in values] for part in parts)
         fits = property_curve(
             [source.structures[index] for index in fitted],
@@ -44,11 +46,13 @@ def train(job: Job) -> None:
         )
         curve = []
         for size, model in fits:
-            if size == len(fitted):
+            if size == len(fitted) and ranks.own() == 0:
                 save(model, folder / MODEL_FILE, settings["overwrite"])
                 write_text(folder / "config.yaml", to_yaml(settings))
             pairs = _compare(model, source, values, tested)
             curve.append({"n_train": size, **property_errors(pairs, model.layout.n_centers)})
+        if ranks.own():
+            return
         extra = {"n_train": len(fitted)} | ({"learning_curve": curve} if sizes else {})
         _report(folder, model, pairs, extra)
     print(f"The model and its results are in {folder}")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ncenter_torch.cli.config import RECIPE_GROUPS, Job, compose_recipe
 from ncenter_torch.cli.data import Source
+from ncenter_torch.training.crystals import needed_pair_cutoff
 
 log = logging.getLogger(__name__)
 
@@ -14,9 +15,11 @@ NETWORK_FROM = 40
 PAIR_STEPS = 300_000
 """The network sees about this many pairs in all, which takes a few minutes on two cores."""
 
+_MACHINE = ("accelerator", "devices", "num_nodes", "workers", "logger")  # these are no choice of recipe
+
 
 def has_no_recipe(job: Job) -> bool:
-    chosen = {key.partition(".")[0] for key in job.typed}
+    chosen = {key.partition(".")[0] for key in job.typed if key.removeprefix("trainer.") not in _MACHINE}
     return not chosen.intersection([*RECIPE_GROUPS, "experiment", "init"])
 
 
@@ -26,13 +29,19 @@ def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
     choices = {"experiment": "network" if len(training) >= NETWORK_FROM else "integrals"}
     if not source.has_integrals:
         choices = {"features": "density", "model": "linear"}
+    if crystals := source.crystals(training):
+        choices = {"experiment": "crystal"}
     if stored not in ("fock", "lowdin"):
         choices["target"] = stored
     recipe = compose_recipe(choices)
+    recipe["trainer"] |= {key: job.settings["trainer"][key] for key in _MACHINE}
     words = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
     if choices.get("experiment") == "network":
         pairs = sum(len(source.structures[index]) ** 2 / 2 for index in training)
         recipe["trainer"]["epochs"] = min(max(round(PAIR_STEPS / pairs), 2), 30)
         words.append(f"trainer.epochs={recipe['trainer']['epochs']}")
+    if crystals and (first := source.labelled(crystals[:1])[0]):
+        cutoff = recipe["features"]["pair"]["cutoff"] = needed_pair_cutoff(first[0])
+        words.append(f"features.pair.cutoff={cutoff:g}")
     log.info("No recipe was chosen, so this one is used: %s", " ".join(words))
     return replace(job, settings=job.settings | recipe)

@@ -10,7 +10,8 @@ from ncenter_torch import training
 from ncenter_torch.cli import benzene, properties, terminal
 from ncenter_torch.cli.config import RECIPE_GROUPS, Job, to_yaml
 from ncenter_torch.cli.data import describe, require_coverage, training_source
-from ncenter_torch.cli.outputs import MODEL_FILE, model_file, output_folder, write_text
+from ncenter_torch.cli.distributed import first_then_others, shared_folder
+from ncenter_torch.cli.outputs import MODEL_FILE, model_file, write_text
 from ncenter_torch.cli.recipes import has_no_recipe, with_recipe
 from ncenter_torch.cli.report import REPORT_FILES, assess, write_report
 from ncenter_torch.data.dataset import Dataset
@@ -18,6 +19,9 @@ from ncenter_torch.data.splits import split
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.file import load, save
 from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.training import ranks
+from ncenter_torch.training.crystals import check_recipe
+from ncenter_torch.training.metrics import Evaluation, merge
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +42,9 @@ def _train_matrix(job: Job) -> None:
     if init:
         job = replace(job, settings=job.settings | init.recipe)
     training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
-    with output_folder(job, (MODEL_FILE, "config.yaml", *REPORT_FILES)) as folder:
+    with shared_folder(job, (MODEL_FILE, "config.yaml", *REPORT_FILES)) as (folder, device):
         start = perf_counter()
-        job, train, test, sizes = _prepare(job, init)
+        job, train, test, sizes = first_then_others(lambda: _prepare(job, init))
         settings = job.settings
         recipe = {"init": init, "trainer": settings["trainer"]} if init else {g: settings[g] for g in RECIPE_GROUPS}
         seconds = {"data": perf_counter() - start, "training": 0.0, "testing": 0.0}
@@ -48,15 +52,17 @@ def _train_matrix(job: Job) -> None:
         curve, evaluation, start = [], None, perf_counter()
         for size, model in training.learning_curve(train, sizes, **recipe, seed=settings["seed"], output_dir=folder):
             seconds["training"] += perf_counter() - start
-            if size == sizes[-1]:
+            if size == sizes[-1] and ranks.own() == 0:
                 _save(model, job, train, test, folder)
             if test:
                 start = perf_counter()
-                evaluation = assess(model, test)
+                evaluation = _assess_together(model.to(device), test)
                 seconds["testing"] += perf_counter() - start
                 curve.append({"n_train": size, **evaluation.metrics()})
             start = perf_counter()
 
+        if ranks.own():
+            return
         metrics: dict[str, Any] = {
             "target": model.target,
             "n_train": len(train),
@@ -71,6 +77,13 @@ def _train_matrix(job: Job) -> None:
     title = f"{model.target} at {describe(train.theory)}: trained on {len(train)}, tested on {len(test)}"
     terminal.show_metrics(metrics, title)
     print(f"The model and its results are in {folder}")
+
+
+def _assess_together(model: MatrixModel, test: Dataset) -> Evaluation:
+    own = test.subset(ranks.share(range(len(test))))
+    with ranks.together():
+        part = assess(model, own) if own else None
+    return merge(filter(None, ranks.gather(part)))
 
 
 def _initial_model(job: Job) -> MatrixModel | None:
@@ -104,7 +117,12 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
     smallest = for_training[: min(sizes, default=None)]
     if has_no_recipe(job):
         job = with_recipe(job, source, for_training)
+    has_crystals, chosen = bool(source.crystals(for_training)), job.typed & {"target", "target.name", "init"}
+    if has_crystals and not chosen and job.settings["target"]["name"] == "lowdin":  # the default, which they lack
+        job = replace(job, settings=job.settings | {"target": job.settings["target"] | {"name": "fock"}})
     trial = training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
+    if has_crystals:
+        check_recipe(trial)
     require_coverage(source, smallest, for_testing, trial.features.pair_cutoff, init.kinds if init else [])
 
     train, test = source.labelled(for_training, for_testing)

@@ -10,5 +10,8 @@ method: hf          # hf, or a density functional by PySCF's name
 density_fit: false  # faster for all but the smallest molecules
 ecp: auto           # an ECP's name, auto for the one that belongs to the basis, or null for none
 grid_level: 4       # the DFT integration grid
+kmesh: null         # the k-points of crystals, such as [8,8,1]; by default as many as each one needs
 workers: null       # how many processes; by default one for each core
+shards: 1           # cut the structures into this many parts, for a job array; `ncenter merge` joins them
+shard: 0            # the part to label, from 0; it goes to OUTPUT.shard-0-of-N.h5
 overwrite: false    # whether an existing output may be replaced

@@ -1,5 +1,8 @@
 """Fewer channels by principal component analysis, fitted in one streaming pass."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -7,6 +10,13 @@ from ncenter_torch.symmetry.equivariants import Channels, Equivariants, at_most
 
 EXACT_UP_TO = 512
 """The covariance of more channels than this is sketched rather than formed."""
+
+Gather = Callable[[Any], list[Any]]
+"""For a fit in several processes: returns the list of what each of them has passed."""
+
+
+def alone(item: Any) -> list[Any]:
+    return [item]
 
 
 class Contraction(nn.Module):
@@ -69,12 +79,15 @@ class PCA:
                 self.sketches[irrep].addmm_(rows.T, rows @ self.probes[irrep])
 
     @torch.no_grad()
-    def finish(self) -> None:
+    def finish(self, gather: Gather = alone) -> None:
         """Set the weights, and the scale at which a sample's features have a mean square norm of 1."""
+        own = [torch.tensor(self.n_samples), self.squares, *self.sketches.values()]
+        parts = zip(*gather([tensor.cpu() for tensor in own]), strict=True)
+        n_samples, self.squares, *sketches = (torch.stack(part).sum(dim=0).to(self.squares) for part in parts)
         if self.squares == 0:
             return
-        self.contraction.scale.copy_((self.n_samples / self.squares).sqrt())
-        for irrep, sketch in self.sketches.items():
+        self.contraction.scale.copy_((n_samples / self.squares).sqrt())
+        for irrep, sketch in zip(self.sketches, sketches, strict=True):
             values, vectors = torch.linalg.eigh(self.probes[irrep].T @ sketch)
             kept = values > 1e-14 * values[-1].clamp(min=1e-10 * self.squares)
             components = torch.linalg.svd(sketch @ (vectors[:, kept] / values[kept].sqrt()), False).U

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError, require_count, require_positive
+from ncenter_torch.features.contraction import Gather, alone
 from ncenter_torch.features.permutations import symmetrise
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.blocks import MatrixBlocks
@@ -88,7 +89,7 @@ class IntegralFeatures(nn.Module):
         self.n_matrices, self.pair_cutoff = n_matrices, cutoff
         self.pair_radial, self.atom_radial = pair_radial, atom_radial
         count = max(pair_radial, atom_radial)
-        self.weights = nn.ModuleDict({symbols(k): DistanceWeights(count, cutoff) for k in kinds if len(k) == 2})
+        self.weights: Any = nn.ModuleDict({symbols(k): DistanceWeights(count, cutoff) for k in kinds if len(k) == 2})
 
         self.primary = {key: n_matrices * n for key, n in self.layout.channels.items() if key in wanted}
         on_site = {
@@ -120,12 +121,12 @@ class IntegralFeatures(nn.Module):
         return blocks
 
     @torch.no_grad()
-    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = (), gather: Gather = alone) -> None:
         """Adapt the radial functions to the lengths of the pairs, but for those of the `known` kinds."""
-        for kind in {kind for batch in batches for kind in batch.tuples}.difference(known):
-            if symbols(kind) in self.weights:
-                vectors = torch.cat([batch.vectors(batch.tuples[kind]) for batch in batches if kind in batch.tuples])
-                self.weights[symbols(kind)].fit(vectors.norm(dim=-1))  # type: ignore[operator]
+        for kind in (kind for kind in self.layout.keys if len(kind) == 2 and kind not in known):
+            own = [b.vectors(b.tuples[kind]).norm(dim=-1).cpu() for b in batches if kind in b.tuples]
+            if lengths := [part for parts in gather(own) for part in parts]:
+                self.weights[symbols(kind)].fit(torch.cat(lengths))
 
     def floats_per_sample(self, kind: Elements) -> int:
         return sum(key.irrep.dim * count for key, count in self.channels.items() if key.elements == kind)
@@ -155,9 +156,9 @@ class JoinedFeatures(nn.Module):
     def forward(self, batch: Batch) -> Blocks:
         return concatenate(part(batch) for part in self.parts)
 
-    def fit(self, batches: Collection[Batch], known: Collection[Elements] = ()) -> None:
+    def fit(self, batches: Collection[Batch], known: Collection[Elements] = (), gather: Gather = alone) -> None:
         for part in self.parts:
-            part.fit(batches, known)
+            part.fit(batches, known, gather)
 
     def floats_per_sample(self, kind: Elements) -> int:
         return sum(part.floats_per_sample(kind) for part in self.parts)

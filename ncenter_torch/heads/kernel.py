@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError, require_choice, require_count
+from ncenter_torch.features.contraction import Gather, alone
 from ncenter_torch.heads.frames import Sector, Sectors
 from ncenter_torch.heads.linear import LinearHead
 from ncenter_torch.heads.selection import Reservoir, farthest_points
@@ -14,6 +15,9 @@ from ncenter_torch.symmetry.blocks import BlockKey, Elements
 
 CANDIDATES_PER_POINT = 3
 """Farthest-point sampling chooses among a random sample of this many times the active set's size."""
+
+Tickets = dict[Elements, Tensor]
+"""A random number for each sample. If it does not depend on the batch, neither does the active set."""
 
 
 class ActiveSet(nn.Module):
@@ -80,17 +84,20 @@ class KernelHead(LinearHead):
         return {s: self._kernel(s, features[s], factors[s.elements]) for s in sectors if s in features}
 
     @torch.no_grad()
-    def prepare(self, features: Iterable[Sectors], generator: torch.Generator) -> None:
-        """Choose the active points."""
+    def choose_points(self, examples: Iterable[tuple[Sectors, Tickets]], gather: Gather = alone) -> None:
+        """Choose the active points among the samples with the lowest tickets."""
         size = self.n_active * (CANDIDATES_PER_POINT if self.selection == "fps" else 1)
-        pools: dict[Elements, Reservoir] = {}
-        for sectors in features:
-            for kind in dict.fromkeys(sector.elements for sector in sectors):
-                own = {sector: sectors[sector] for sector in self.sectors if sector.elements == kind}
-                if own:
-                    pools.setdefault(kind, Reservoir(size, generator)).add(own)
-        for kind, pool in pools.items():
-            candidates = pool.samples()
+        pools = {kind: Reservoir(size) for kind in dict.fromkeys(sector.elements for sector in self.sectors)}
+        for sectors, tickets in examples:
+            for kind in pools.keys() & tickets.keys():
+                pools[kind].add(tickets[kind], {s: sectors[s].cpu() for s in self.sectors if s.elements == kind})
+        for kind, own in pools.items():
+            pool = Reservoir(size)
+            for part in filter(None, gather(own.samples() if own.parts else None)):
+                pool.add(*part)
+            if not pool.parts:
+                continue
+            candidates = {s: values.to(self._active(s).points) for s, values in pool.samples()[1].items()}
             for sector, values in candidates.items():
                 active = self._active(sector)
                 if sector == self.frame.scalar_sector(kind):

@@ -16,6 +16,7 @@ from ncenter_torch.errors import InputError
 from ncenter_torch.models.environments import environments, n_columns
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.uncertainty import COVERAGE, Uncertainty
+from ncenter_torch.training import ranks
 from ncenter_torch.training.metrics import matrix_error
 
 RIDGE = 1e-4
@@ -52,7 +53,8 @@ def calibrate(
     uncertainty = model.new_uncertainty()
     _fit_whitening(uncertainty, seen)
     uncertainty.whitening *= (len(seen) / len(fitted)) ** 0.5  # more data lower leverages, but not always errors
-    _fit_errors(uncertainty, [_observe(uncertainty, *pair) for pair in held_out])
+    observations = ranks.gather([_observe(uncertainty, *pair) for pair in held_out])
+    _fit_errors(uncertainty, [observation for part in observations for observation in part])
     _fit_whitening(uncertainty, fitted)
     _fit_limits(uncertainty, fitted)
     model.set_uncertainty(uncertainty)

@@ -2,37 +2,74 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
 
+from ncenter_torch.chemistry.electronic_structure import basis_of
+from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.model import Model
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import Blocks
-from ncenter_torch.training.losses import Spectrum
+from ncenter_torch.training import ranks
+from ncenter_torch.training.progress import track
+from ncenter_torch.training.streaming import read_ahead
 
 
 @dataclass(frozen=True)
 class Examples:
+    """Every rank knows all structures. `values`, `integrals` and `spectra` need hold only its `ranks.share`.
+
+    Those three are looked up by a structure's index, and may read from disk when they are.
+    """
+
     model: Model
     structures: Sequence[Atoms]
-    values: Sequence[np.ndarray]
-    integrals: Sequence[np.ndarray] | None = None
-    """The matrices of integral features, read from the cache on indexing."""
+    values: Any
+    integrals: Any = None
+    spectra: Any = None
+    n_pairs: Sequence[int] = ()
+    workers: int = 0
+    dtype: torch.dtype = torch.float64
 
-    spectra: Sequence[Spectrum] | None = None
-
-    def chunks(self, indices: Iterable[int]) -> Iterator[list[int]]:
-        return self.model.chunks(self.structures, indices)
+    def chunks(self, indices: Iterable[int]) -> list[list[int]]:
+        """Return this rank's share of the structures, in batches of a bounded size."""
+        return list(self.model.chunks(self.structures, ranks.share(indices)))
 
     def geometry(self, indices: Sequence[int]) -> Batch:
         return self.model.geometry([self.structures[index] for index in indices])
 
-    def batch(self, indices: Sequence[int]) -> Batch:
-        integrals = None if self.integrals is None else [self.integrals[index] for index in indices]
-        return self.model.batch([self.structures[index] for index in indices], integrals)
+    def load(self, chunks: Sequence[Sequence[int]], description: str | None = None) -> Iterator[tuple[Batch, Blocks]]:
+        """Yield the batch and the target blocks of each chunk. A `description` brings a progress bar."""
+        stored = read_ahead(self._read, chunks, self.workers)
+        for chunk, (values, integrals) in zip(
+            track(chunks, description) if description else chunks, stored, strict=True
+        ):
+            batch = self.model.batch([self.structures[index] for index in chunk], integrals)
+            values = [
+                torch.tensor(each).to(batch.positions) if isinstance(each, np.ndarray) else each for each in values
+            ]
+            yield batch.to(dtype=self.dtype), self.model.layout.to_blocks(values, batch)
 
-    def targets(self, indices: Sequence[int], batch: Batch) -> Blocks:
-        values = [torch.tensor(self.values[index]).to(batch.positions) for index in indices]
-        return self.model.layout.to_blocks(values, batch)
+    def n_rows(self, batch: Batch) -> int:
+        """Return the number of orbitals in a batch; for a property, that of atoms."""
+        if not isinstance(self.model, MatrixModel):
+            return len(batch.numbers)
+        basis = basis_of(self.model.target, self.model.basis)
+        return sum(len(tuples.atoms) * basis.size(kind[0]) for kind, tuples in batch.tuples.items() if len(kind) == 1)
+
+    def _read(self, chunk: Sequence[int]) -> tuple[list[Any], list[np.ndarray] | None]:
+        integrals = None if self.integrals is None else [self.integrals[index] for index in chunk]
+        return [self.values[index] for index in chunk], integrals
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Looks up a structure's item in a list that holds only this rank's share."""
+
+    items: Sequence[Any]
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index // ranks.count()]

@@ -14,12 +14,14 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.theory import field_of
 from ncenter_torch.errors import InputError, require_count
+from ncenter_torch.heads.frames import Sectors
+from ncenter_torch.heads.kernel import CANDIDATES_PER_POINT, KernelHead, Tickets
 from ncenter_torch.heads.network import NetworkHead
 from ncenter_torch.models.model import Model
 from ncenter_torch.models.transfer import transfer
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import Elements, symbols
-from ncenter_torch.training import closed_form
+from ncenter_torch.training import closed_form, ranks
 from ncenter_torch.training.checkpoints import Checkpoints
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.memory import refuse_oversized
@@ -63,16 +65,22 @@ def fit_models(
         init: a model to start from.
         calibrate: gets each finished model, the structures that it was fitted to, and a trial.
     """
+    device = ranks.launch(trainer)
+    if sizes[0] < ranks.count():
+        raise InputError(f"{ranks.count()} ranks need at least as many training structures, but there are {sizes[0]}.")
     with torch.device("meta"):
         z = int(structures[0].numbers[0])
         reach = (init or build([(z,), (z, z), (z, z, z)])).features
     found = [count_tuples(atoms, reach.pair_cutoff, reach.n_centers) for atoms in structures]
     known = init.kinds if init else []
     _require_all_kinds_early(found, sizes[0], known)
-    model = _new_model(build, found, known, trainer, seed)
-    if init:
-        transfer(init, model)
-    examples, held_out = prepare(model), _held_out(found, trainer)
+    with ranks.together():
+        model = _new_model(build, found, known, trainer, seed)
+        if init:
+            transfer(init, model)
+        examples, held_out = prepare(model.to(device)), _held_out(found, trainer)
+    n_pairs = [sum(count for kind, count in own.items() if len(kind) > 1) or own.total() for own in found]
+    examples = replace(examples, n_pairs=n_pairs, workers=trainer.workers, dtype=trainer.dtype)
     parts = [[index for index in range(size) if index not in held_out] for size in sizes]
 
     checkpoints = None
@@ -94,7 +102,7 @@ def fit_models(
             trial = Trial(own, part, validation)
         if calibrate and trial:
             calibrate(own.model, part, trial)
-        yield size, own.model.eval()
+        yield size, own.model.cpu().eval()
 
 
 def _new_model(
@@ -130,15 +138,21 @@ def _starting_points(
     A closed form that is final holds nothing out, so its trial is a second fit without the first fold.
     """
     spare = with_trials and not trainer.uses_gradients
-    model, chunks = examples.model, list(examples.chunks(_spread(found, parts[-1])))
-    model.features.fit([examples.geometry(chunk) for chunk in chunks], known)
+    model, chunks = examples.model, examples.chunks(_spread(found, parts[-1], SAMPLES))
+    model.features.fit([examples.geometry(chunk) for chunk in chunks], known, ranks.gather)
+    ranks.copy_first(model.state_dict().values())  # eigenvectors' signs may differ between machines
+    if isinstance(model.head, KernelHead):
+        enough = dict.fromkeys(SAMPLES, 2 * CANDIDATES_PER_POINT * model.head.n_active)
+        candidates = _with_tickets(examples, _spread(found, parts[-1], enough), known, seed)
+        model.head.choose_points(candidates, ranks.gather)
+        ranks.copy_first(model.state_dict().values())
     counts = sum((found[index] for index in parts[-1]), Counts())
     if trainer.name == "gradient":
-        fits = closed_form.intercepts(examples, parts, [kind for kind in counts if kind not in known], seed)
+        fits = closed_form.intercepts(examples, parts, [kind for kind in counts if kind not in known])
     else:
         widest = max(map(model.head.width, model.head.n_outputs))
         log.info("Fitting %d sectors with up to %d inputs.", len(model.head.n_outputs), widest)
-        fits = closed_form.fit_closed_form(examples, parts, counts, known, seed, spare)
+        fits = closed_form.fit_closed_form(examples, parts, counts, known, spare)
 
     for weights, part in zip(fits, parts, strict=True):
         trial = None
@@ -149,8 +163,25 @@ def _starting_points(
         own = examples if weights is fits[-1] else replace(examples, model=copy.deepcopy(model))
         closed_form.add_to(own.model, weights, 1e-12 if trainer.loss.blocks else GUESS_ERROR)
         if isinstance(own.model.head, NetworkHead):
-            own.model.head.calibrate(((model.features(batch), batch) for batch in map(own.batch, chunks)), known)
+            with torch.no_grad():
+                inputs = ((model.features(batch), batch) for batch, _ in own.load(chunks))
+                own.model.head.calibrate(inputs, known, ranks.gather)
+        ranks.copy_first(own.model.state_dict().values())
         yield own, trial
+
+
+def _with_tickets(
+    examples: Examples, indices: list[int], known: list[Elements], seed: int
+) -> Iterator[tuple[Sectors, Tickets]]:
+    """Yield features, and for the samples of new kinds random numbers that depend on their structure alone."""
+    model, chunks = examples.model, examples.chunks(indices)
+    for chunk, (batch, _) in zip(chunks, examples.load(chunks, "Choosing active points"), strict=True):
+        tickets = {}
+        for kind in batch.tuples.keys() - set(known):
+            counts = batch.structure[batch.tuples[kind].atoms[:, 0]].bincount(minlength=len(chunk)).tolist()
+            draws = (np.random.default_rng([seed, i, *kind]).random(n) for i, n in zip(chunk, counts, strict=True))
+            tickets[kind] = torch.from_numpy(np.concatenate(list(draws)))
+        yield model.head.frame.split(model.features(batch), model.head.rotations(batch)), tickets
 
 
 def rising_sizes(sizes: Sequence[int], available: int) -> list[int]:
@@ -194,11 +225,11 @@ def _require_all_kinds_early(found: list[Counts], n_first: int, known: list[Elem
         )
 
 
-def _spread(found: list[Counts], indices: list[int]) -> list[int]:
+def _spread(found: list[Counts], indices: list[int], enough: dict[int, int]) -> list[int]:
     """Return a seeded choice of structures, which passes over those whose kinds are all well covered."""
     seen, chosen = Counts(), []
     for index in np.random.default_rng(0).permutation(indices).tolist():
-        if any(seen[kind] < SAMPLES[len(kind)] for kind in found[index]):
+        if any(seen[kind] < enough[len(kind)] for kind in found[index]):
             seen.update(found[index])
             chosen.append(index)
     return sorted(chosen)

@@ -8,10 +8,13 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch import loggers
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
-from ncenter_torch.errors import InputError
+from ncenter_torch.heads.network import NetworkHead
 from ncenter_torch.models.model import Model
+from ncenter_torch.training import ranks
 from ncenter_torch.training.checkpoints import Checkpoints
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.settings import TrainerSettings
@@ -49,27 +52,34 @@ class Regression(lightning.LightningModule):
         return LOSS_SCALE * total
 
     def training_step(self, step: Step, index: int) -> Tensor:
-        loss = self.loss(step)
-        self.losses["train"].append(loss.detach())
-        return loss
+        return self._recorded("train", step)
 
     def validation_step(self, step: Step, index: int) -> None:
-        self.losses["validation"].append(self.loss(step))
+        self._recorded("validation", step)
+
+    def _recorded(self, name: str, step: Step) -> Tensor:
+        loss = step.weight * self.loss(step)
+        if step.weight:
+            self.losses[name].append(loss.detach())
+        return loss
 
     def on_train_batch_start(self, step: Step, index: int) -> None:
         self.seconds += (now := perf_counter()) - self.clock
         self.clock, budget = now, self.settings.max_minutes
         done = self.global_step / (self.settings.epochs * self.trainer.num_training_batches)
-        done = max(done, self.seconds / (60 * budget)) if budget else done
+        if budget:
+            done = max(done, ranks.gather(self.seconds)[0] / (60 * budget))  # all ranks go by the first one's clock
         factor = min(1, (self.global_step + 1) / WARM_UP_STEPS) * max(1 - done, 0)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = factor * self.settings.learning_rate
         self.trainer.should_stop = done >= 1
 
     def on_validation_epoch_end(self) -> None:
-        means = {f"{name}_loss": float(torch.stack(parts).mean()) for name, parts in self.losses.items() if parts}
+        gathered = ranks.gather({name: [float(loss) for loss in parts] for name, parts in self.losses.items()})
+        joined = {name: [loss for part in gathered for loss in part[name]] for name in self.losses}
+        means = {f"{name}_loss": sum(losses) / len(losses) for name, losses in joined.items() if losses}
         self.losses = {name: [] for name in self.losses}
-        self.log_dict(means)
+        self.log_dict(means, rank_zero_only=True)
         epoch = "Start" if self.trainer.sanity_checking else f"Epoch {self.current_epoch + 1}"
         log.info("%s, %.1f min: %s", epoch, self.seconds / 60, ", ".join(f"{k} {v:.4g}" for k, v in means.items()))
         if not torch.tensor(list(means.values())).isfinite().all():
@@ -118,8 +128,14 @@ def fit_gradient(
     """Train on some examples, and keep the weights that do best on others."""
     model = examples.model.train()
     trainer = lightning.Trainer(
-        accelerator=_accelerator(settings.accelerator),
-        devices=1,
+        accelerator=settings.device_type(),
+        devices=settings.devices,
+        num_nodes=settings.num_nodes,
+        strategy=DDPStrategy(find_unused_parameters=True)
+        if ranks.count() > 1
+        else "auto",  # a rank may lack an element
+        plugins=[SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else None,
+        use_distributed_sampler=False,
         max_epochs=settings.epochs,
         logger=_logger(settings.logger, output_dir),
         num_sanity_val_steps=-1,  # validates the starting weights
@@ -128,10 +144,10 @@ def fit_gradient(
         enable_model_summary=False,
         enable_progress_bar=False,
     )
-    training = Steps(examples, fitted, settings.batch_size, seed, lambda: trainer.current_epoch)
-    validation = Steps(examples, held_out, settings.batch_size, seed)
-    network: Any = model.head.network if model.has_frozen_inputs() else torch.nn.Identity()
-    network.float()
+    training = Steps(examples, fitted, settings, seed, lambda: trainer.current_epoch)
+    validation = Steps(examples, held_out, settings, seed)
+    network: Any = model.head.network if isinstance(model.head, NetworkHead) else torch.nn.Identity()
+    network.to(torch.float32 if model.has_frozen_inputs() else settings.dtype)
     module = Regression(model, settings, checkpoints)
     trainer.fit(
         module, training, validation, ckpt_path=checkpoints.resumable() if checkpoints else None, weights_only=True
@@ -140,12 +156,6 @@ def fit_gradient(
     network.double()
     if checkpoints:
         checkpoints.finish()
-
-
-def _accelerator(name: str) -> str:
-    if name in ("gpu", "cuda") and not torch.cuda.is_available():
-        raise InputError(f"trainer.accelerator is {name}, but PyTorch finds no CUDA device.")
-    return "cuda" if name != "cpu" and torch.cuda.is_available() else "cpu"  # Apple's GPUs have no float64
 
 
 def _logger(name: str | None, output_dir: str | Path | None) -> Any:

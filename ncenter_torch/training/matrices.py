@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from ase import Atoms
 
+from ncenter_torch.chemistry.checks import as_molecule, is_crystal
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import charge_of, spin_of
 from ncenter_torch.errors import InputError, about
@@ -16,12 +17,14 @@ from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.spectra import occupied_projector, overlap_power, transform
 from ncenter_torch.symmetry.blocks import Elements, symbols
+from ncenter_torch.training import crystals, ranks
 from ncenter_torch.training.calibration import calibrate
-from ncenter_torch.training.examples import Examples
+from ncenter_torch.training.examples import Examples, Shared
 from ncenter_torch.training.fitting import Trial, distinct_fields, fit_models, rising_sizes
 from ncenter_torch.training.losses import Loss, Spectrum
 from ncenter_torch.training.progress import track
 from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
+from ncenter_torch.training.streaming import Spool
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +72,15 @@ def learning_curve(
     bases = [dataset.basis] if hasattr(dataset, "basis") else [entry.basis for entry in dataset]
     if init and _plain(init.theory.basis) != _plain(theory.basis):
         raise InputError(f"the data are in the basis {theory.basis}, but the model is in {init.theory.basis}.")
+    crystal = next((index for index, atoms in enumerate(structures) if is_crystal(atoms)), None)
+    with_overlap = init.with_overlap if init else crystal is not None and trial.target == "fock"
+    if crystal is not None or with_overlap:
+        crystals.check_recipe(trial, settings.loss.spectral)
+    if crystal is not None:
+        crystals.warn_of_short_cutoff(dataset[crystal], trial.features.pair_cutoff)
+    structures = list(map(as_molecule, structures))
     arguments: dict[str, Any] = {
+        "with_overlap": with_overlap,
         "basis": _joined([*bases, init.basis] if init else bases).to_json(),
         "theory": asdict(theory),
         "target": trial.target,
@@ -144,21 +155,26 @@ def _states(structures: Sequence[Atoms], init: MatrixModel | None) -> dict[str, 
 
 def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], structures: list, loss: Loss) -> Examples:
     """Without a loss on the blocks, the reference matrices go unused: the fit starts from the relaxed guess."""
-    integrals, name = model.integrals(structures), getattr(dataset, "name", "structure {}".format)
+    indices, name = ranks.share(range(len(structures))), getattr(dataset, "name", "structure {}".format)
+    own = [structures[index] for index in indices]
+    cache = {"progress": ranks.own() == 0}
+    integrals = model.integrals(own, **cache)
     log.info("Preparing %d %s matrices.", len(structures), model.target)
-    baselines, guesses = model.estimates(structures, model.baseline), model.estimates(structures, "relaxed_guess")
-    values, spectra = [], []
-    for index in track(range(len(structures)), "Preparing targets"):
+    baselines, guesses = (model.estimates(own, baseline, **cache) for baseline in (model.baseline, "relaxed_guess"))
+    values, spectra = Spool(), Spool() if loss.spectral else None
+    for index in track(indices, "Preparing targets"):
         entry = dataset[index]
         with about(name(index)):
             if entry.theory != model.theory:
                 raise InputError(f"its level of theory is {entry.theory}, but the first one's is {model.theory}.")
             reference, baseline = entry.to(model.target), next(baselines)
             reference.by_spin()  # refuses a number of matrices that contradicts the spin
-            values.append(model.head_values((reference.matrix if loss.blocks else next(guesses)) - baseline))
-            if loss.spectral:
-                spectra.append(_spectrum(reference, baseline if model.baseline else None, bool(loss.dipole)))
-    return Examples(model, structures, values, integrals, spectra or None)
+            values[index] = model.label(
+                reference if loss.blocks else replace(reference, stored=next(guesses)), baseline
+            )
+            if spectra is not None:
+                spectra[index] = _spectrum(reference, baseline if model.baseline else None, bool(loss.dipole))
+    return Examples(model, structures, values, None if integrals is None else Shared(integrals), spectra)
 
 
 def _spectrum(reference: ElectronicStructure, baseline: Any, with_dipole: bool) -> Spectrum:

@@ -23,8 +23,7 @@ def held_bytes(model: Model, counts: Mapping[Elements, int]) -> Counter[Elements
         rows, width = counts.get(sector.elements, 0) * sector.dim, head.width(sector) + n_outputs
         sizes[sector.elements] += 8 * width * (rows if rows < head.width(sector) else head.folds * width)
         if isinstance(head, KernelHead):
-            candidates = 2 * CANDIDATES_PER_POINT * head.n_active * sector.dim * head.n_features.get(sector, 0)
-            sizes[sector.elements] += 8 * max(width**2, candidates)
+            sizes[sector.elements] += 8 * width**2
     return sizes
 
 
@@ -59,6 +58,8 @@ def refuse_oversized(
     kind, need = needs.most_common(1)[0]
     need += 5 * 8 * sum(tensor.numel() for tensor in model.features.state_dict().values())
     need += 8 * sum(tensor.numel() for tensor in head.state_dict().values())
+    if isinstance(head, KernelHead):
+        need += 2 * 8 * CANDIDATES_PER_POINT * head.n_active * sum(s.dim * n for s, n in head.n_features.items())
     available = psutil.virtual_memory().available
     if need > available:
         width = max((n for sector, n in head.n_features.items() if sector.elements == kind), default=0)

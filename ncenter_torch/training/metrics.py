@@ -15,6 +15,7 @@ from ncenter_torch.chemistry.electronic_structure import HAMILTONIANS, Electroni
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals import spectra
 from ncenter_torch.orbitals.blocks import block_errors
+from ncenter_torch.training import crystals
 
 MEV = 1000 * Hartree
 """One Hartree in meV."""
@@ -58,6 +59,7 @@ class Evaluation:
     block_squares: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     """The same for each block, summed over the structures."""
 
+    band_errors: list[float] = field(default_factory=list)
     element_errors: list[float] = field(default_factory=list)
     similarities: list[float] = field(default_factory=list)
     within_estimate: list[bool] = field(default_factory=list)
@@ -88,6 +90,8 @@ class Evaluation:
             "coverage_levels": _mean(self.levels_within_estimate),
             "outside_range": _mean(self.outside_range),
         }
+        if self.band_errors:
+            metrics["mae_bands_mev"] = _mean(self.band_errors, MEV)
         if not energies:
             metrics |= {"rmse_full": _root_mean(self.squares), "mae_element": _mean(self.element_errors)}
         return metrics | {"block_rmse_mev" if energies else "block_rmse": self.block_rmse()}
@@ -102,6 +106,9 @@ class Evaluation:
         """Record all but the block errors of one structure, and return the error matrix of each spin."""
         self.target = predicted.target
         reference = reference.to(self.target)
+        if reference.is_crystal:
+            self._add_crystal(predicted, reference)
+            return []
         predicted = replace(predicted, known_overlap=reference.known_overlap)
         sizes = predicted.matrix.shape[-1], reference.matrix.shape[-1]
         if sizes[0] != sizes[1]:
@@ -114,6 +121,24 @@ class Evaluation:
                 errors = np.abs([levels.errors for levels in self.levels[-len(differences) :]])
                 self.levels_within_estimate.append(np.mean(errors <= predicted.level_errors))
         return differences
+
+    def _add_crystal(self, predicted: ElectronicStructure, reference: ElectronicStructure) -> None:
+        """The bands come from the predicted overlap, and each k-point has its own `Levels`."""
+        errors = crystals.difference(predicted.sparse, reference.sparse)
+        blocks = crystals.block_squares(errors)
+        self.squares.append(sum(blocks.values()))
+        self.element_errors.append(crystals.mean_element(errors))
+        for label, squares in blocks.items():
+            self.block_squares[label] += squares
+        if predicted.estimate is not None:
+            self.within_estimate.append(self.squares[-1] ** 0.5 <= predicted.error)
+            self.outside_range.append(predicted.novelty > 1)
+        if self.target in HAMILTONIANS:
+            ours, theirs = predicted.bands(crystals.KPOINTS), reference.bands(crystals.KPOINTS)
+            fermi_level = crystals.fermi_level(reference)
+            self.levels += map(Levels, ours, theirs, (theirs < fermi_level).sum(axis=1).tolist())
+            if (near := np.abs(theirs - fermi_level) < crystals.WINDOW).any():
+                self.band_errors.append(np.abs(ours - theirs)[near].mean())
 
     def _add_spin(self, predicted: ElectronicStructure, reference: ElectronicStructure) -> Tensor:
         matrices = torch.tensor(np.stack([predicted.matrix, reference.matrix]), dtype=torch.float64)
@@ -144,6 +169,8 @@ def evaluate(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -
     evaluation = Evaluation()
     for chunk in _chunks(iter(pairs)):
         spins = [(difference, pair[1].atoms) for pair in chunk for difference in evaluation._add(*pair)]
+        if not spins:  # crystals have recorded their blocks
+            continue
         differences, structures = zip(*spins, strict=True)
         sizes = torch.tensor([len(difference) for difference in differences])
         basis = basis_of(evaluation.target, chunk[0][0].basis)
@@ -156,6 +183,8 @@ def evaluate(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -
 
 def matrix_error(predicted: ElectronicStructure, reference: ElectronicStructure) -> float:
     """Return the RMSE_full of one structure, in the unit of its matrix."""
+    if reference.is_crystal:
+        return sum(crystals.block_squares(crystals.difference(predicted.sparse, reference.sparse)).values()) ** 0.5
     spins = zip(predicted.by_spin(), reference.by_spin(), strict=True)
     return float(np.mean([np.square(p.matrix - r.matrix).sum() / len(p.matrix) for p, r in spins]) ** 0.5)
 
@@ -186,3 +215,16 @@ def _mean(values: list[Any], unit: float = 1.0) -> float | None:
 
 def _root_mean(squares: list[Any], unit: float = 1.0) -> float | None:
     return unit * float(np.mean(squares)) ** 0.5 if squares else None
+
+
+def merge(parts: Iterable[Evaluation]) -> Evaluation:
+    """Join the evaluations of different structures, such as those of several ranks."""
+    whole = Evaluation()
+    for part in parts:
+        whole.target = part.target
+        for label, squares in part.block_squares.items():
+            whole.block_squares[label] += squares
+        for name, values in vars(part).items():
+            if isinstance(values, list):
+                getattr(whole, name).extend(values)
+    return whole

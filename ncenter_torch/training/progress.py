@@ -6,11 +6,13 @@ from typing import TypeVar
 import rich.progress
 from rich.console import Console
 
+from ncenter_torch.training import ranks
+
 Item = TypeVar("Item")
 
 
 def track(items: Sequence[Item], description: str) -> Iterable[Item]:
     console = Console(stderr=True)
-    if not console.is_terminal:
+    if not console.is_terminal or ranks.own():
         return items
     return rich.progress.track(items, description, console=console, transient=True)

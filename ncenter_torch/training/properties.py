@@ -54,6 +54,7 @@ def property_curve(
     for index in range(sizes[-1]):
         with about(names[index] if names else f"structure {index}"):
             check_positions(structures[index])
+            trial.require_served(structures[index])
             molecules.append(as_molecule(structures[index]))
             arrays.append(trial.checked_values(molecules[-1], values[index]))
 

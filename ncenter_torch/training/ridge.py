@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ncenter_torch.training import ranks
+
 PENALTIES = [10.0**-power for power in range(1, 17)]
 """The grid, relative to the summed squares of all features."""
 
@@ -34,18 +36,41 @@ class Ridge:
         intercept: the first input is not penalised.
     """
 
-    def __init__(self, n_inputs: int, n_outputs: int, n_folds: int = 3, intercept: bool = False) -> None:
+    def __init__(
+        self,
+        n_inputs: int,
+        n_outputs: int,
+        n_folds: int = 3,
+        intercept: bool = False,
+        device: torch.device | None = None,
+    ) -> None:
         self.n_inputs, self.width, self.free = n_inputs, n_inputs + n_outputs, int(intercept)
         self.rows: list[list[Tensor]] = [[] for _ in range(n_folds)]
-        self.counts = [0] * n_folds
+        self.counts, self.device = [0] * n_folds, device
         self.grams: list[Tensor] = []  # lower triangles
 
     def add(self, inputs: Tensor, outputs: Tensor, fold: int) -> None:
-        rows = torch.cat([inputs, outputs], dim=1).double()
+        rows = torch.cat([inputs.double(), outputs.double()], dim=1)
         self.rows[fold].append(rows)
         self.counts[fold] += len(rows)
         if sum(self.counts) >= self.n_inputs and (not self.grams or sum(map(len, self.rows[fold])) >= _PANEL):
             self._flush()
+
+    def collect_at(self, rank: int) -> None:
+        """Move what all ranks have added to one of them. The others are left empty."""
+        if ranks.count() == 1:
+            return
+        counts = [sum(fold) for fold in zip(*ranks.gather(self.counts), strict=True)]
+        if sum(counts) >= self.n_inputs:
+            self._flush()
+            for gram in self.grams:
+                ranks.sum_at(rank, gram)
+        else:
+            folds = zip(*ranks.gather([[rows.cpu() for rows in fold] for fold in self.rows]), strict=True)
+            self.rows = [[rows.to(self.device) for part in fold for rows in part] for fold in folds]
+        self.counts = counts
+        if rank != ranks.own():
+            self.rows, self.counts, self.grams = [[] for _ in counts], [0] * len(counts), []
 
     def squares(self) -> Tensor:
         """Return the summed squares of each input."""
@@ -97,8 +122,9 @@ class Ridge:
 
     def _flush(self) -> None:
         if not self.grams:
-            like = next(rows for fold in self.rows for rows in fold)
-            self.grams = [like.new_zeros(self.width, self.width) for _ in self.rows]
+            self.grams = [
+                torch.zeros(self.width, self.width, dtype=torch.float64, device=self.device) for _ in self.rows
+            ]
         for gram, fold in zip(self.grams, self.rows, strict=True):
             if fold:
                 rows = torch.cat(fold) if len(fold) > 1 else fold[0]

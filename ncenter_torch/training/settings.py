@@ -46,11 +46,16 @@ class TrainerSettings:
 
     epochs: int = 50
     max_minutes: float | None = None
-    batch_size: int = 8
+    batch_pairs: int = 1000
+    batch_size: int | None = 8
     learning_rate: float = 1e-2
     loss: Loss = field(default_factory=Loss)
     validation_fraction: float = 0.05
     accelerator: str = "auto"
+    devices: int = 1
+    num_nodes: int = 1
+    workers: int = 0
+    precision: int = 64
     logger: str | None = "csv"
 
     def __post_init__(self) -> None:
@@ -58,7 +63,12 @@ class TrainerSettings:
         require_choice("logger", self.logger, ("csv", "tensorboard", "wandb", None))
         require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda"))
         require_count("epochs", self.epochs)
-        require_count("batch_size", self.batch_size)
+        require_choice("precision", self.precision, (32, 64))
+        for name in ("batch_pairs", "devices", "num_nodes", *["batch_size"] * (self.batch_size is not None)):
+            require_count(name, getattr(self, name))
+        require_count("workers", self.workers, least=0)
+        if self.device_type() == "cuda" and torch.cuda.device_count() < self.devices:
+            raise InputError(f"{self.devices} GPUs are asked for, but PyTorch finds {torch.cuda.device_count()}.")
         require_positive("learning_rate", self.learning_rate)
         require_positive("validation_fraction", self.validation_fraction)
         if self.validation_fraction > 0.5:
@@ -85,6 +95,15 @@ class TrainerSettings:
             if options.get("learning_rate") is None:
                 options["learning_rate"] = 3e-3 if network or options["name"] == "finetune" else 2e-2
             return cls(**options)
+
+    def device_type(self) -> str:
+        """Return `cuda` or `cpu`. Apple's GPUs have no float64, which the solves need."""
+        wanted = torch.cuda.is_available() if self.accelerator == "auto" else self.accelerator != "cpu"
+        return "cuda" if wanted else "cpu"
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float32 if self.precision == 32 else torch.float64
 
     @property
     def uses_gradients(self) -> bool:

@@ -44,7 +44,7 @@ def test_kernel_is_the_linear_one_times_a_polynomial_of_the_symmetric_invariants
     features = NCenterFeatures(all_keys([1, 8], 1), DENSITY)
     key, scalar = BlockKey((8, 8), -1, Irrep(1)), BlockKey((8, 8), 1, Irrep(0))
     head, blocks = KernelHead(features.channels, {key: 1}, 4.0, (1.0, 0.5, 0.25), n_active=150), features(batch)
-    head.prepare([head.frame.split(blocks, {})], torch.Generator().manual_seed(0))
+    head.choose_points([(head.frame.split(blocks, {}), {(8, 8): torch.arange(150.0)})])
     (kernel,) = head.design(blocks, batch, {}).values()
 
     order = torch.cdist(head.active["O-O antisym 1+"].points.flatten(1), blocks[key].flatten(1)).argmin(dim=1)
@@ -62,11 +62,8 @@ def test_farthest_points_are_distinct_when_all_are_equal():
     assert sorted(farthest_points(torch.ones(5, 2), 4)) == [0, 1, 2, 3]
 
 
-def test_reservoir_draws_evenly_from_a_stream():
-    reservoir = Reservoir(400, torch.Generator().manual_seed(0))
-    for part in torch.arange(10_000).split(70):
-        reservoir.add({"a": part, "b": -part})
-    kept = reservoir.samples()
-    assert len(kept["a"].unique()) == 400
-    assert (kept["a"] == -kept["b"]).all()
-    assert 70 < (kept["a"] // 2500).bincount().min() < 130
+def test_reservoir_keeps_the_rows_with_the_lowest_tickets():
+    reservoir, tickets = Reservoir(400), torch.randperm(10_000, generator=torch.Generator().manual_seed(0))
+    for part in tickets.split(70):
+        reservoir.add(part, {"row": -part})
+    assert reservoir.samples()[1]["row"].tolist() == list(range(0, -400, -1))

@@ -11,7 +11,10 @@ TINY = {"density": {"n_max": 2, "l_max": 1}, "channels": 2, "pair_radial": 1}
 STIFF = {"regulariser": 1e-4}
 RECIPES = {
     "linear": {"features": {**TINY, "pair_nu": 0}, "model": STIFF},
-    "kernel": {"features": {**TINY, "pair": {"l_max": 0}}, "model": {**STIFF, "name": "kernel", "n_active": 3, "frame": "bond"}},
+    "kernel": {
+        "features": {**TINY, "pair": {"l_max": 0}},
+        "model": {**STIFF, "name": "kernel", "n_active": 3, "frame": "bond"},
+    },
     "network": {
         "features": {"name": "one_electron"},
         "model": {**STIFF, "name": "network", "layers": 1, "width": 8, "l_max": 2},

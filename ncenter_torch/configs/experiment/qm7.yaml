@@ -25,6 +25,7 @@ model:
   whiten: 0.3
 
 trainer:
+  batch_pairs: 4000
   epochs: 4
   batch_size: 16
   learning_rate: 0.015

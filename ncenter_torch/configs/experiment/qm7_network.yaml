@@ -11,4 +11,5 @@ data:
     Put the molecules without sulfur in one xyz file.
 
 trainer:
+  batch_pairs: 4000
   epochs: 6

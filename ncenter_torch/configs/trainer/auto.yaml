@@ -2,7 +2,8 @@
 name: auto
 epochs: 50
 max_minutes: null          # a wall-time budget for gradient descent; the schedule ends with it
-batch_size: 8              # structures
+batch_pairs: 1000          # a batch ends before it has more pairs than this,
+batch_size: 8              # or more structures than this; null for no limit
 learning_rate: null        # null suits the head
 loss:                      # the weight of each term
   blocks: 1.0
@@ -13,4 +14,8 @@ loss:                      # the weight of each term
   empty: null
 validation_fraction: 0.05  # of the training structures
 accelerator: auto          # or cpu, gpu
+devices: 1                 # processes on each node, one for each GPU
+num_nodes: 1
+workers: 0                 # loader processes of each rank, which read from disk ahead of it
+precision: 64              # or 32, for the features; sums and solves are always in float64
 logger: csv                # or tensorboard, wandb, null

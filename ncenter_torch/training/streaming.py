@@ -1,0 +1,61 @@
+"""Keeping what training has prepared on disk, and reading it ahead in loader workers."""
+
+import io
+import os
+import pickle
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from ncenter_torch.data.cache import cache_folder
+
+
+class Spool:
+    """A dictionary whose values live in a nameless file in the cache folder. Only this run ever reads it."""
+
+    def __init__(self) -> None:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        self.file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
+        self.places: dict[int, tuple[int, int]] = {}
+        weakref.finalize(self, self.file.close)
+
+    def __setitem__(self, index: int, value: Any) -> None:
+        data = _to_bytes(value)
+        self.places[index] = len(data), self.file.tell()
+        self.file.write(data)
+        self.file.flush()
+
+    def __getitem__(self, index: int) -> Any:
+        return pickle.loads(os.pread(self.file.fileno(), *self.places[index]))
+
+
+def read_ahead(load: Callable[[Any], Any], items: Sequence[Any], workers: int) -> Iterator[Any]:
+    """Yield `load(item)` for each item, computed in this many forked processes, or in this one for 0."""
+    if not workers:
+        return map(load, items)
+    positions: Any = range(len(items))
+    loader = DataLoader(
+        positions,
+        batch_size=None,
+        collate_fn=lambda position: _to_bytes(load(items[position])),  # type: ignore[call-overload]
+        num_workers=workers,
+        multiprocessing_context="fork",
+        generator=torch.Generator(),  # leaves the caller's random state alone
+    )
+    return map(pickle.loads, loader)
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """Tensors go as arrays, which is many times quicker when they are small and many."""
+        return (torch.from_numpy, (value.numpy(force=True),)) if isinstance(value, torch.Tensor) else NotImplemented
+
+
+def _to_bytes(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _Pickler(buffer, protocol=5).dump(value)
+    return buffer.getvalue()
