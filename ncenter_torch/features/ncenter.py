@@ -103,7 +103,7 @@ class NCenterFeatures(nn.Module):
             )
         )
         self.channels: dict[BlockKey, int] = {}
-        self.atoms = nn.ModuleDict()
+        self.atoms: Any = nn.ModuleDict()
         for element in self.density.elements:
             own = list(select(wanted, (element,)))
             correlations = Correlations(self.density.channels, orders, own, nu, self.pair_nu, trainable)
@@ -128,7 +128,7 @@ class NCenterFeatures(nn.Module):
         """Return the blocks of the kinds of atoms, pairs and triples that the batch contains."""
         if self.n_centers > batch.n_centers or (self.n_centers > 1 and self.pair_cutoff > batch.pair_cutoff):
             raise InputError(f"the batch needs n_centers={self.n_centers} and pair_cutoff={self.pair_cutoff}.")
-        return self._blocks(batch, {z: self._atoms(z)(density) for z, density in self._densities(batch).items()})
+        return self._blocks(batch, {z: self._atoms(z)(density) for z, density in self.densities(batch).items()})
 
     def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
         """Yield each of `Batch.pieces` with its blocks. Of the atoms, only what enters their pairs is kept."""
@@ -178,7 +178,7 @@ class NCenterFeatures(nn.Module):
         for done in range(max(self.nu, self.pair_nu)):
             fits = {z: PCA(self._atoms(z).contractions[done]) for z in self.density.elements if (z,) not in known}
             for batch in batches if fits else ():
-                for z, density in self._densities(batch).items():
+                for z, density in self.densities(batch).items():
                     if z in fits:
                         fits[z].add(self._atoms(z).next_order(density, self._atoms(z)(density, done)))
             for pca in fits.values():
@@ -194,7 +194,8 @@ class NCenterFeatures(nn.Module):
     def _atoms(self, element: int) -> Any:
         return self.atoms[symbols((element,))]
 
-    def _densities(self, batch: Batch) -> dict[int, Equivariants]:
+    def densities(self, batch: Batch) -> dict[int, Equivariants]:
+        """Return the density coefficients of each element's atoms."""
         density = self.density(batch)
         return {
             kind[0]: {irrep: values.index_select(0, tuples.atoms[:, 0]) for irrep, values in density.items()}

@@ -14,6 +14,7 @@ from ncenter_torch.chemistry.checks import as_molecule
 from ncenter_torch.chemistry.theory import field_of
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.heads.network import NetworkHead
+from ncenter_torch.models.folded import FoldedLinear, can_fold
 from ncenter_torch.models.parts import build_parts
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.structures.batch import Batch
@@ -102,7 +103,9 @@ class Model(nn.Module):
             molecules.append(atoms)
         return molecules
 
-    def chunks(self, structures: Sequence[Atoms], indices: Iterable[int] | None = None) -> Iterator[list[int]]:
+    def chunks(
+        self, structures: Sequence[Atoms], indices: Iterable[int] | None = None, floats: int = FLOATS_PER_BATCH
+    ) -> Iterator[list[int]]:
         """Group the structures, or those at `indices`, into batches of a bounded size."""
         cost = [0] * self.features.n_centers
         for kind in self.kinds:
@@ -112,8 +115,8 @@ class Model(nn.Module):
         for index in range(len(structures)) if indices is None else indices:
             n = len(structures[index])
             neighbours = 200 if structures[index].pbc.any() else min(n - 1, 100)
-            size = sum(floats * n * (neighbours / 2) ** k for k, floats in enumerate(cost))
-            if chunk and total + size > FLOATS_PER_BATCH:
+            size = sum(each * n * (neighbours / 2) ** k for k, each in enumerate(cost))
+            if chunk and total + size > floats:
                 yield chunk
                 chunk, total = [], 0
             chunk.append(index)
@@ -149,10 +152,11 @@ class Model(nn.Module):
     def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
         """Return the head's dense arrays, with no baseline added, for structures that have been checked."""
         values: list[np.ndarray] = []
-        for chunk in self.chunks(molecules):
+        folded = FoldedLinear(self.features, self.head) if can_fold(self.features, self.head) else None
+        for chunk in self.chunks(molecules, floats=FLOATS_PER_BATCH * (4 if folded else 1)):
             given = None if integrals is None else [integrals[index] for index in chunk]
             batch = self.batch([molecules[index] for index in chunk], given)
-            values += [x.double().numpy(force=True) for x in self.layout.from_blocks(self(batch), batch)]
+            values += [x.double().numpy(force=True) for x in self.layout.from_blocks((folded or self)(batch), batch)]
         return values
 
     def _may_have_unknown_kinds(self, atoms: Atoms) -> bool:

@@ -25,9 +25,9 @@ class WignerD(nn.Module):
         matrices = [torch.ones_like(vector[..., :1, :1]), vector]
         for l in range(2, self.l_max + 1):
             coefficients = self.coefficients.get(l, rotation)
-            kronecker = matrices[-1][..., :, None, :, None] * vector[..., None, :, None, :]
-            half = kronecker.flatten(-2).flatten(-3, -2) @ coefficients
-            matrices.append((half.mT @ coefficients).mT)
+            half = (matrices[-1].contiguous() @ coefficients.view(2 * l - 1, -1)).unflatten(-1, (3, -1))  # (..., m1', m2, m)
+            turned = torch.einsum("...ab,...cbm->...mca", vector, half)
+            matrices.append((turned.flatten(-2) @ coefficients).mT)
         return matrices[: self.l_max + 1]
 
 

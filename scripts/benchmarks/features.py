@@ -4,10 +4,10 @@ from importlib.util import find_spec
 
 import featomic
 import torch
+from benchmarks.timing import Row, best_seconds
 from e3nn import o3
 from featomic.clebsch_gordan import EquivariantPowerSpectrum, EquivariantPowerSpectrumByPair
 
-from benchmarks.timing import Row, best_seconds
 from ncenter_torch.features import AddCenter, AddNeighbour, Density
 from ncenter_torch.structures import Batch
 from ncenter_torch.symmetry import CGProduct, Irrep

@@ -1,0 +1,108 @@
+"""A linear model of density features, evaluated without ever forming its widest features.
+
+Two steps are linear, and so can change places with the head's weights. The last PCA of an atom is merged into
+them. And a pair's radial functions multiply the few outputs rather than the many inputs.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ncenter_torch.features.ncenter import NCenterFeatures
+from ncenter_torch.features.permutations import symmetrise
+from ncenter_torch.heads.frames import BondFrame, Sector, Sectors
+from ncenter_torch.heads.linear import LinearHead
+from ncenter_torch.structures.batch import Batch
+from ncenter_torch.structures.cutoff import envelope
+from ncenter_torch.symmetry.blocks import Blocks, Elements, symbols
+from ncenter_torch.symmetry.equivariants import SCALAR, Equivariants, leading
+
+
+def can_fold(features: Any, head: LinearHead) -> bool:
+    """Say whether this is a linear head in the bond's frame, on features with a radial second center."""
+    if type(head) is not LinearHead or type(features) is not NCenterFeatures or features.n_centers != 2:
+        return False
+    return isinstance(head.frame, BondFrame) and list(features.expansion.channels) == [SCALAR]
+
+
+class FoldedLinear:
+    """Gives what `head(features(batch), batch)` gives, for the weights as they are now."""
+
+    def __init__(self, features: NCenterFeatures, head: LinearHead) -> None:
+        self.features, self.head = features, head
+        self.matrices = {sector: head.readouts[str(sector)].matrix() for sector in head.n_outputs}  # type: ignore[operator]
+        self.by_order = {sector: self._split(sector) for sector in head.n_outputs}
+        self.last = {z: self._last_contraction(z) for z in features.density.elements}
+
+    def __call__(self, batch: Batch) -> Blocks:
+        rotations, values = self.head.rotations(batch), {}
+        for sector, matrix in self.matrices.items():
+            if sector.elements in batch.tuples:
+                fading = envelope(batch.points(batch.tuples[sector.elements]), self.head.cutoff)
+                constant = matrix[0] if sector.invariant else matrix.new_zeros(sector.dim, matrix.shape[1])
+                values[sector] = fading * constant.to(fading)
+        powers = {z: self._atoms(z, density, values) for z, density in self.features.densities(batch).items()}
+        for kind in (kind for kind in batch.tuples if symbols(kind) in self.features.tuples):
+            self._pairs(kind, batch, powers, rotations, values)
+        return self.head.frame.merge(values, self.head.outputs, rotations)
+
+    def _split(self, sector: Sector) -> list[Tensor]:
+        """Return a sector's weights for each order. Those of a pair are (input, radial function × output)."""
+        rows, kind = self.matrices[sector][int(sector.invariant) :], sector.elements
+        if len(kind) == 1:
+            shapes = self.features.atoms[symbols(kind)].channels[: self.features.nu]
+            return list(rows.split([shape.get(sector.irrep, 0) for shape in shapes]))
+        layers = [chain[0] for chain in self.features.tuples[symbols(kind)].chains]
+        parts: list[list[Tensor]] = [[rows[:0].view(0, layer.right.get(SCALAR, 0) * rows.shape[1])] for layer in layers]
+        for key in (key for key in self.head.inputs if sector in self.head.frame.sectors(key)):
+            for layer, part in list(zip(layers, parts, strict=True)) * len(set(kind)):
+                if count := layer.channels.get(key.irrep, 0):
+                    part.append(rows[:count].reshape(layer.left[key.irrep], -1))
+                    rows = rows[count:]
+        return [torch.cat(part) for part in parts]
+
+    def _last_contraction(self, z: int) -> Equivariants:
+        """Return the last PCA's columns that pairs take, followed by their product with the on-site weights."""
+        correlations, kinds = self.features.atoms[symbols((z,))], self.features.tuples.values()
+        contraction, order = correlations.contractions[-1], len(correlations.contractions)
+        merged = {}
+        for irrep in contraction.inputs if contraction.weights else ():
+            columns = contraction.weights[str(irrep)] * contraction.scale
+            taken = max((kind.taken[order].get(irrep, 0) for kind in kinds if len(kind.taken) > order), default=0)
+            own = [w[-1] for s, w in self.by_order.items() if (s.elements, s.irrep, len(w)) == ((z,), irrep, order)]
+            merged[irrep] = torch.cat([columns[:, :taken], *(columns @ weight for weight in own)], dim=1)
+        return merged
+
+    def _atoms(self, z: int, density: Equivariants, values: Sectors) -> list[Equivariants]:
+        correlations, merged = self.features.atoms[symbols((z,))], self.last[z]
+        powers = correlations(density, len(correlations.contractions) - bool(merged))
+        n_plain = len(powers)
+        if merged:
+            raw = correlations.next_order(density, powers)
+            powers.append({irrep: (x.mT.to(raw[irrep]) @ raw[irrep].mT).mT for irrep, x in merged.items()})
+        for sector in (sector for sector in values if sector.elements == (z,)):
+            for order, (power, weight) in enumerate(zip(powers, self.by_order[sector], strict=False)):
+                if sector.irrep in power:
+                    x = power[sector.irrep]
+                    values[sector] += x @ weight.to(x) if order < n_plain else x[..., -weight.shape[1] :]
+        return powers
+
+    def _pairs(self, kind: Elements, batch: Batch, powers: dict[int, Any], rotations: Any, values: Sectors) -> None:
+        module, tuples = self.features.tuples[symbols(kind)], batch.tuples[kind]
+        radial, rows = module.radial(self.features.expansion(batch.vectors(tuples)))[SCALAR], batch.rank[tuples.atoms]
+        for nu, taken in enumerate(module.taken):
+            ends = [{SCALAR: torch.ones_like(radial[..., :1])}] * 2
+            if nu:
+                ends = [leading(powers[z][nu - 1], taken) for z in kind]
+                ends = [
+                    {k: x.contiguous().index_select(0, rows[:, n]) for k, x in end.items()}
+                    for n, end in enumerate(ends)
+                ]
+            blocks = symmetrise(ends, kind, [key for key in module.channels if key.irrep in taken])
+            for sector, inputs in self.head.frame.split(blocks, rotations, self.head.inputs).items():
+                if sector in values:
+                    terms = (inputs @ self.by_order[sector][nu].to(inputs)).unflatten(
+                        -1, (-1, values[sector].shape[-1])
+                    )
+                    values[sector] += (terms * radial[:, :, : terms.shape[2], None]).sum(dim=2)

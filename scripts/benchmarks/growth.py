@@ -1,0 +1,40 @@
+"""What ten times the training structures cost. Each fit is a process of its own."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.timing import Row
+
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.dataset import write
+from ncenter_torch.data.labelling import label
+
+RECIPE = "+experiment=ethanol", "features.pair_nu=1", "features.channels=[16,200]", "data.split=ordered"
+
+
+def fit(path, n_train):
+    """Return the seconds and the peak gigabytes of a whole command."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = f"data.path={path}", f"data.n_train={n_train}", "data.n_test=0", f"output_dir={folder}"
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "ncenter_torch", "train", *RECIPE, *settings], stdout=sys.stderr
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        assert status == 0
+        return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def rows(dataset, ethanol):
+    """The cost does not depend on the labels, so without a dataset a few are repeated."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = dataset.path if dataset else Path(folder, "ethanol.h5")
+        if not dataset:
+            write(path, list(label(ethanol[:8], Theory(density_fit=True))) * 500)
+        small, large = fit(path, 400), fit(path, 4000)
+    yield Row("training on 4000 ethanol, time", "400", large[0], small[0], 1 / 11, "s")
+    yield Row("training on 4000 ethanol, memory", "400", large[1], small[1], 1 / 1.5, "GB")
