@@ -19,7 +19,7 @@ def skewed(seed, pbc=True):
     """A cell smaller than the cutoffs, with an atom far outside it."""
     rng = np.random.default_rng(seed)
     cell = np.array([[1.7, 0, 0], [2.6, 1.8, 0], [-0.6, 0.9, 2.1]]) + rng.normal(scale=0.03, size=(3, 3))
-    atoms = Atoms("HC", [[0, 0, 0], [0.8, 0.5, 0.7]] + rng.normal(scale=0.05, size=(2, 3)), cell=cell, pbc=pbc)
+    atoms = Atoms("HC", rng.normal([[0, 0, 0], [0.8, 0.5, 0.7]], 0.05), cell=cell, pbc=pbc)
     atoms.positions[1] += 3 * cell[0]
     return atoms
 

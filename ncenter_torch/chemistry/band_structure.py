@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncenter_torch.chemistry.lattice import mesh_points, spanning
+from ncenter_torch.chemistry.checks import MIN_VACUUM
+from ncenter_torch.chemistry.lattice import in_box, mesh_points, spanning
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals import kspace
 from ncenter_torch.orbitals.sparse import checked_kpoints, require_small
@@ -44,4 +45,5 @@ def fermi_level(entry: "ElectronicStructure") -> float:
 
 def zone_levels(entry: "ElectronicStructure") -> np.ndarray:
     """Return a crystal's bands on an even mesh over the Brillouin zone."""
-    return bands(entry, mesh_points(spanning(entry.atoms, SPANS[int(entry.atoms.pbc.sum())])))
+    box = in_box(entry.atoms, MIN_VACUUM)
+    return bands(entry, mesh_points(spanning(box, SPANS[int(box.pbc.sum())])))

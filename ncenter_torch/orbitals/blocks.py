@@ -48,7 +48,7 @@ class MatrixBlocks(nn.Module):
         self.couplings = Constants({kind: coupling.matrix for kind, coupling in couplings.items()})
 
     def to_blocks(self, matrices: Sequence[Any], batch: Batch) -> Blocks:
-        """Take a tensor, an array or a `BlockMatrix` for each structure. Leading dimensions carry over to the blocks."""
+        """Take a dense matrix or a `BlockMatrix` for each structure. Leading dimensions carry over to the blocks."""
         for index, (matrix, size) in enumerate(zip(matrices, self.sizes(batch).tolist(), strict=True)):
             if matrix.shape[-2:] != (size, size):
                 raise InputError(f"matrix {index} has shape {tuple(matrix.shape)}, not ({size}, {size}).")

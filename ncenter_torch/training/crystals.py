@@ -65,7 +65,8 @@ def difference(predicted: BlockMatrix, reference: BlockMatrix) -> BlockMatrix:
 
 def block_squares(errors: BlockMatrix) -> dict[str, float]:
     """Return the summed squares of each (Q, λ) block, over the number of orbitals in the cell."""
-    layout, squares = MatrixBlocks(errors.basis, errors.values), {}
+    layout = MatrixBlocks(errors.basis, errors.values)
+    squares: dict[str, float] = {}
     for key, values in layout.couple(errors.values).items():
         totals = values.square().sum(dim=(0, 1)) / errors.shape[-1]
         squares.update(zip(layout.labels(key), totals.tolist(), strict=True))

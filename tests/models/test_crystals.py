@@ -75,7 +75,7 @@ def test_a_turned_supercell_has_the_folded_bands_of_its_cell(head, pbc):
 @pytest.mark.parametrize("head", HEADS)
 def test_graphene_has_the_degeneracies_of_its_dirac_point(head):
     levels = untrained(head).predict(graphene(vacuum=8)).bands([[1 / 3, 1 / 3, 0]])[0]
-    # Of the 18 orbitals, those with m = 0 (three on each atom) give a pair, and each of the three ±m a pair and two singles.
+    # Each of an atom's three orbitals with m = 0 gives a pair, and each of its three ±m a pair and two singles.
     assert (np.diff(levels) < 1e-10).sum() == 6
 
 

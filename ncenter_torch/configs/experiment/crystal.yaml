@@ -11,8 +11,9 @@ features:
   density: {cutoff: 5.0, width: 0.3, n_max: 8, l_max: 4, scaling_radius: 2.0}
   pair: {cutoff: 8.5, width: 0.5, n_max: 16, l_max: 0, scaling_radius: 2.5, scaling_exponent: 4.0}
   channels: [8, 60]
-  pair_channels: [6]
-  pair_radial: [16, 8]
+  pair_channels: [8]
+  pair_radial: [16, 12]
 
 model:
   frame: bond
+  whiten: 0.5
