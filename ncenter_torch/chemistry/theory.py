@@ -54,14 +54,24 @@ class Theory:
         return self.method in ("hf", "rhf")
 
 
+def same_name(first: object, second: object) -> bool:
+    """Compare as PySCF does, to which def2-SVP and def2svp are one basis."""
+    ignored = str.maketrans("", "", "-_ ()[]")
+    return str(first).lower().translate(ignored) == str(second).lower().translate(ignored)
+
+
 def charge_of(atoms: Atoms) -> int:
-    """Return the total charge, `atoms.info["charge"]`, which is 0 if absent."""
-    return _whole_number(atoms, "charge")
+    """Return the total charge: `atoms.info["charge"]`, or else the sum of ASE's initial charges."""
+    return _whole_number(atoms, "charge") if "charge" in atoms.info else _total(atoms, "initial_charges")
 
 
 def spin_of(atoms: Atoms) -> int:
-    """Return the number of unpaired electrons, `atoms.info["spin"]`, which is 0 if absent."""
-    return _whole_number(atoms, "spin")
+    """Return the unpaired electrons: `atoms.info["spin"]`, or else the sum of ASE's initial magnetic moments."""
+    return _whole_number(atoms, "spin") if "spin" in atoms.info else abs(_total(atoms, "initial_magmoms"))
+
+
+def _total(atoms: Atoms, name: str) -> int:
+    return round(float(np.nan_to_num(atoms.arrays[name]).sum())) if name in atoms.arrays else 0
 
 
 def field_of(atoms: Atoms) -> np.ndarray:

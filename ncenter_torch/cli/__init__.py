@@ -33,6 +33,9 @@ def _run(argv: Sequence[str]) -> None:
             raise InputError(f"{for_launcher[0]} is for --multirun with hydra/launcher=.... See output_dir too.")
         launch(jobs, for_launcher, partial(_reporting_errors, _run_job, arguments.command))
         return
+    trainers = [job.settings.get("trainer", {}) for job in jobs]
+    if len({(trainer.get("devices"), trainer.get("num_nodes")) for trainer in trainers}) > 1:
+        raise InputError("the runs of a sweep share their processes, so trainer.devices and num_nodes cannot vary.")
     for number, job in enumerate(jobs, start=1):
         if len(jobs) > 1:
             print(f"Run {number} of {len(jobs)}: {job.sweep}", file=sys.stderr)

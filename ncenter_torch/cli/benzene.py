@@ -24,7 +24,9 @@ from ncenter_torch.training.benzene import (
 
 def run(job: Job) -> None:
     settings = job.settings
-    if unused := sorted(key for key in job.typed if key.startswith(("data.", "target.", "learning_curve", "init", "trainer.devices"))):
+    if unused := sorted(
+        key for key in job.typed if key.startswith(("data.", "target", "learning_curve", "init", "trainer.devices"))
+    ):
         raise InputError(f"the benzene demonstration makes up its own matrix, so {unused[0]} has no use.")
     with output_folder(job, (MODEL_FILE, "config.yaml", "metrics.json", "matrices.png", "levels.png")) as folder:
         recipe = {group: settings[group] for group in ("features", "model", "trainer")}

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.theory import Theory, same_name
 from ncenter_torch.data.dataset import Dataset, is_dataset, read
 from ncenter_torch.data.formats import recognise
 from ncenter_torch.data.labelling import label
@@ -63,12 +63,6 @@ def theory_of(settings: dict[str, Any]) -> Theory:
 
 def describe(theory: Theory) -> str:
     return f"{theory.method}/{theory.basis}" + (" with density fitting" if theory.density_fit else "")
-
-
-def same_name(first: object, second: object) -> bool:
-    """Compare as PySCF does, to which def2-SVP and def2svp are one basis."""
-    ignored = str.maketrans("", "", "-_ ()[]")
-    return str(first).lower().translate(ignored) == str(second).lower().translate(ignored)
 
 
 def open_source(path: str, theory: Theory, typed: Collection[str] = ()) -> Source:

@@ -4,9 +4,10 @@ import logging
 from pathlib import Path
 from time import perf_counter
 
+from ncenter_torch.chemistry.theory import same_name
 from ncenter_torch.cli import properties, terminal
 from ncenter_torch.cli.config import Job, to_yaml
-from ncenter_torch.cli.data import Source, chosen_for_testing, describe, open_source, same_name
+from ncenter_torch.cli.data import Source, chosen_for_testing, describe, open_source
 from ncenter_torch.cli.outputs import model_file, new_folder, output_folder, write_text
 from ncenter_torch.cli.report import REPORT_FILES, assess, write_report
 from ncenter_torch.errors import InputError

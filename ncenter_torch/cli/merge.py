@@ -24,14 +24,15 @@ def run(job: Job) -> None:
 
 
 def _all_shards(output: Path) -> list[Path]:
-    found = output.parent.glob(f"{glob.escape(output.stem)}.shard-*-of-*{output.suffix}")
-    counts = {int(match[1]) for path in found if (match := re.search(r"\.shard-\d+-of-(\d+)$", path.stem))}
-    if not counts:
-        raise InputError(f"there are no shards of {output}, such as {shard_file(output, 0, 2).name}.")
-    if len(counts) > 1:
-        raise InputError(f"{output} has shards of jobs that were cut in {sorted(counts)}. Remove the stale ones.")
-    (count,) = counts
-    paths = [shard_file(output, shard, count) for shard in range(count)]
+    found = output.parent.glob(f"{glob.escape(output.stem)}.*.shard-*{output.suffix}")
+    jobs = {match.groups() for path in found if (match := re.search(r"\.(\w+)\.shard-\d+-of-(\d+)$", path.stem))}
+    if not jobs:
+        raise InputError(f"there are no shards of {output}. `ncenter label shards=... shard=...` writes them.")
+    if len(jobs) > 1:
+        raise InputError(f"{output} has shards of jobs with different structures or counts. Remove the stale ones.")
+    source, digits = jobs.pop()
+    count = int(digits)
+    paths = [shard_file(output, shard, count, source) for shard in range(count)]
     if missing := [str(shard) for shard, path in enumerate(paths) if not path.exists()]:
         raise InputError(f"{output} lacks shard {', '.join(missing)} of {count}. Label what is missing first.")
     return paths

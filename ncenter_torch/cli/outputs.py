@@ -1,10 +1,11 @@
 """Deciding, before the work starts, where its results may go."""
 
+import fcntl
 import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import chain, count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,15 +21,14 @@ log = logging.getLogger(__name__)
 MODEL_FILE = "model.safetensors"
 
 
-def shard_file(output: Path, shard: int, shards: int) -> Path:
-    return output.with_stem(f"{output.stem}.shard-{shard}-of-{shards}")
+def shard_file(output: Path, shard: int, shards: int, source: str) -> Path:
+    """`source` is a hash of all the structures, which keeps the shards of different jobs apart."""
+    return output.with_stem(f"{output.stem}.{source}.shard-{shard}-of-{shards}")
 
 
-def output_file(job: Job) -> Path:
-    """Return the job's `output`, or its shard of that, if it may be written."""
-    path = Path(job.settings["output"])
-    if job.settings.get("shards", 1) > 1:
-        path = shard_file(path, job.settings["shard"], job.settings["shards"])
+def output_file(job: Job, path: Path | None = None) -> Path:
+    """Return the job's `output`, or this path in its place, if it may be written."""
+    path = path or Path(job.settings["output"])
     if job.settings.get("format") == "deeph":
         refuse_existing_folder(path)
     else:
@@ -45,7 +45,7 @@ def output_folder(job: Job, results: tuple[str, ...]) -> Iterator[Path]:
     absent = [path for path in (folder, *folder.parents) if not path.exists()]
     if chosen is None and not overwrite:
         _require_writable(folder.parent)
-        folder = new_folder(folder)
+        folder = _interrupted(folder) or new_folder(folder)
         absent = [folder, *(path for path in absent if path != job.default_dir)]
         if folder != job.default_dir:
             log.info("%s is taken, so the results go to %s.", job.default_dir, folder)
@@ -55,11 +55,38 @@ def output_folder(job: Job, results: tuple[str, ...]) -> Iterator[Path]:
             refuse_existing(folder / name, overwrite)
         folder.mkdir(parents=True, exist_ok=True)
     try:
-        yield folder
+        with _claimed(folder):
+            yield folder
     finally:
         for path in absent:
             with suppress(OSError):
                 path.rmdir()
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[bool]:
+    """Mark a folder as in use until the block or the process ends. Yield whether it was free."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            free = True
+        except OSError:
+            free = False
+        yield free
+    finally:
+        os.close(descriptor)
+
+
+def _interrupted(wanted: Path) -> Path | None:
+    """Return the folder, among `wanted`, `wanted`-2, ..., of a training that ended before it had a model."""
+    numbered = chain([wanted], (wanted.with_name(f"{wanted.name}-{number}") for number in count(2)))
+    for folder in takewhile(Path.is_dir, numbered):
+        if any(folder.glob("checkpoints/last-*")) and not (folder / MODEL_FILE).exists():
+            with _claimed(folder) as free:
+                if free:
+                    return folder
+    return None
 
 
 def new_folder(wanted: Path) -> Path:

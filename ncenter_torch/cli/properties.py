@@ -29,6 +29,10 @@ RESULTS = ("metrics.json", "parity.png", "learning_curve.png")
 def train(job: Job) -> None:
     settings, data = job.settings, job.settings["data"]
     sizes = settings["learning_curve"] or []
+    if settings["init"] is not None:
+        raise InputError("only models of matrices can be fine-tuned, so init does not go with target=property.")
+    if sizes and "data.n_train" in job.typed and data["n_train"]:
+        sizes = [*sizes, data["n_train"]]
     with shared_folder(job, (MODEL_FILE, "config.yaml", *RESULTS)) as (folder, _):
         source = training_source(data, job.typed)
         with about(source.name):

@@ -15,11 +15,9 @@ NETWORK_FROM = 40
 PAIR_STEPS = 300_000
 """The network sees about this many pairs in all, which takes a few minutes on two cores."""
 
-_MACHINE = ("accelerator", "devices", "num_nodes", "workers", "logger")  # these are no choice of recipe
-
 
 def has_no_recipe(job: Job) -> bool:
-    chosen = {key.partition(".")[0] for key in job.typed if key.removeprefix("trainer.") not in _MACHINE}
+    chosen = {key.partition(".")[0] for key in job.typed if not key.startswith("trainer.")}
     return not chosen.intersection([*RECIPE_GROUPS, "experiment", "init"])
 
 
@@ -34,14 +32,15 @@ def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
     if stored not in ("fock", "lowdin"):
         choices["target"] = stored
     recipe = compose_recipe(choices)
-    recipe["trainer"] |= {key: job.settings["trainer"][key] for key in _MACHINE}
     words = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
-    if choices.get("experiment") == "network":
+    if choices.get("experiment") == "network" and "trainer.epochs" not in job.typed:
         pairs = sum(len(source.structures[index]) ** 2 / 2 for index in training)
         recipe["trainer"]["epochs"] = min(max(round(PAIR_STEPS / pairs), 2), 30)
         words.append(f"trainer.epochs={recipe['trainer']['epochs']}")
     if crystals and (first := source.labelled(crystals[:1])[0]):
         cutoff = recipe["features"]["pair"]["cutoff"] = needed_pair_cutoff(first[0])
         words.append(f"features.pair.cutoff={cutoff:g}")
+    for key in {key.split(".")[1] for key in job.typed if key.startswith("trainer.")}:
+        recipe["trainer"][key] = job.settings["trainer"][key]
     log.info("No recipe was chosen, so this one is used: %s", " ".join(words))
     return replace(job, settings=job.settings | recipe)

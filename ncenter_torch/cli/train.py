@@ -22,6 +22,7 @@ from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training import ranks
 from ncenter_torch.training.crystals import check_recipe
 from ncenter_torch.training.metrics import Evaluation, merge
+from ncenter_torch.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
@@ -123,6 +124,10 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
     trial = training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
     if has_crystals:
         check_recipe(trial)
+    trainer = TrainerSettings.from_config(job.settings["trainer"], job.settings["model"])
+    for key in ("trainer.epochs", "trainer.max_minutes", "trainer.learning_rate"):
+        if key in job.typed and not trainer.uses_gradients:
+            log.warning("%s has no effect, because this fit is in closed form. See trainer=finetune.", key)
     require_coverage(source, smallest, for_testing, trial.features.pair_cutoff, init.kinds if init else [])
 
     train, test = source.labelled(for_training, for_testing)

@@ -13,5 +13,5 @@ grid_level: 4       # the DFT integration grid
 kmesh: null         # the k-points of crystals, such as [8,8,1]; by default as many as each one needs
 workers: null       # how many processes; by default one for each core
 shards: 1           # cut the structures into this many parts, for a job array; `ncenter merge` joins them
-shard: 0            # the part to label, from 0; it goes to OUTPUT.shard-0-of-N.h5
+shard: 0            # the part to label, from 0; it goes to a file beside output
 overwrite: false    # whether an existing output may be replaced

@@ -14,10 +14,9 @@ from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import Theory, spin_of
 from ncenter_torch.data.cache import cache_folder, cached_map
 from ncenter_torch.data.calculations import LABEL
-from ncenter_torch.data.dataset import Dataset, is_dataset, read, write
+from ncenter_torch.data.dataset import Dataset, read, write
 from ncenter_torch.data.layout import VERSION, unpack
 from ncenter_torch.data.reading import DatasetFile
-from ncenter_torch.data.structures import read_structures
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing
 from ncenter_torch.orbitals.basis import Basis
@@ -68,11 +67,6 @@ def label_to(
     labels, basis = _converge(structures, theory, source, cache_dir, workers, progress, indices)
     write(output, _entries(structures, labels, basis, theory), overwrite)
     return read(output)
-
-
-def open_data(path: str | Path, theory: Theory, cache_dir: str | Path | None = None) -> Dataset:
-    """Return a dataset file as it is, with its own theory, or a structure file labelled at `theory`."""
-    return read(path) if is_dataset(path) else label(read_structures(path), theory, str(path), cache_dir)
 
 
 def checked_basis(structures: Mapping[int, Atoms], theory: Theory, source: str) -> Basis:

@@ -21,10 +21,7 @@ def molecule(name_or_path: str | Path) -> Atoms:
     """Return `water`, `ethanol`, `benzene`, a molecule that `ase.build.molecule` knows, or a file's first."""
     name = _COMMON_NAMES.get(str(name_or_path).lower(), str(name_or_path))
     if name in g2.names or name in ("C60", "Be2", "C7NH5", "BDA", "biphenyl"):
-        atoms = build.molecule(name)
-        if spin := round(atoms.get_initial_magnetic_moments().sum()):
-            atoms.info["spin"] = spin
-        return atoms
+        return build.molecule(name)
     if not Path(name).expanduser().exists():
         raise InputError(
             f"{name} is neither a file nor a known molecule: {', '.join(_COMMON_NAMES)}, "

@@ -34,7 +34,8 @@ class Correlations(nn.Module):
         contractions, iterations = [Contraction(density, orders[0].channels, trainable)], []
         for k, order in enumerate(orders[1:], start=2):
             takers = [order.pair_channels] * (k <= pair_nu) + [o.product_channels for o in orders[k : k + 1]]
-            passed_on = irreps_up_to(order.lambda_max) if takers else []
+            reach = order.lambda_max if k <= pair_nu or not takers else min(order.lambda_max, orders[k].lambda_max)
+            passed_on = irreps_up_to(reach) if takers else []
             own = list(outputs) if k <= nu else []
             previous, first = (
                 at_most(contractions[n].channels, order.product_channels, order.lambda_max) for n in (-1, 0)

@@ -58,17 +58,19 @@ class LabFrame(nn.Module):
         """Return the sector of the invariants that do not change when like atoms swap."""
         return self.sectors(BlockKey(elements, exchanges(elements)[0], SCALAR))[0]
 
-    def useful_keys(self, outputs: Iterable[BlockKey], lambda_max: int, every_sector: bool = False) -> list[BlockKey]:
+    def useful_keys(self, outputs: Iterable[BlockKey], lambda_max: int, coupled: int = -1) -> list[BlockKey]:
         """Return the features that can contribute to `outputs`: their own keys, and others up to λ_max.
 
-        `every_sector` is for a head that couples sectors.
+        A head that couples sectors can use all features up to λ = `coupled`.
         """
         outputs = list(outputs)
         needed = {sector for key in outputs for sector in self.sectors(key)}
         kinds = dict.fromkeys(key.elements for key in outputs)
         needed |= set(map(self.scalar_sector, kinds))
         others = (BlockKey(k, eta, i) for k in kinds for eta in exchanges(k) for i in irreps_up_to(lambda_max))
-        return sorted({*outputs, *(key for key in others if every_sector or needed.intersection(self.sectors(key)))})
+        return sorted(
+            {*outputs, *(key for key in others if key.irrep.lam <= coupled or needed.intersection(self.sectors(key)))}
+        )
 
     def widths(self, channels: Mapping[BlockKey, int]) -> dict[Sector, int]:
         """Return the number of channels in each sector."""

@@ -113,9 +113,13 @@ class KernelHead(LinearHead):
         if sector not in self.n_features:
             return None
         factor = self._polynomial(sector.elements, self._active(self.frame.scalar_sector(sector.elements)).points)
-        values, vectors = torch.linalg.eigh(self._kernel(sector, self._active(sector).points, factor).flatten(0, 1))
-        kept = values > max(1e-13 * float(values[-1]), 1e-20)
-        return vectors[:, kept] / values[kept].sqrt()
+        kernel = self._kernel(sector, self._active(sector).points, factor).flatten(0, 1)
+        filled = kernel.diagonal() > 0
+        values, vectors = torch.linalg.eigh(kernel[filled][:, filled])
+        kept = values > (1e-13 * values[-1:]).clamp(min=1e-20)
+        basis = kernel.new_zeros(len(kernel), int(kept.sum()))
+        basis[filled] = vectors[:, kept] / values[kept].sqrt()
+        return basis
 
     def _scale(self, centered: Tensor, values: Tensor) -> Tensor:
         """Return the factor of each channel. Floors keep what symmetry makes zero from being blown up."""

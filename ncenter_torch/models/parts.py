@@ -39,8 +39,11 @@ def build_parts(
         frame = options.get("frame", "bond" if name == "network" else "lab")
         require_choice("frame", frame, FRAMES)
 
+    coupled = options.get("l_max", 4) if name == "network" else -1
+    require_count("model.l_max", coupled, least=-1)
+
     def keys_up_to(lambda_max: int) -> list[BlockKey]:
-        return make_frame(frame, 0).useful_keys(outputs, lambda_max, every_sector=name == "network")
+        return make_frame(frame, 0).useful_keys(outputs, lambda_max, coupled)
 
     with about("features"):
         module = _features(dict(features), keys_up_to, elements, basis, n_spins)

@@ -13,7 +13,10 @@ from ncenter_torch.orbitals.basis import SHELL_LETTERS, Basis
 from ncenter_torch.orbitals.spectra import overlap_power, solve, transform
 
 MIN_PROJECTION = 0.1
-"""An empty level is passed over if it adds less than this norm to the span of the levels below it."""
+"""An empty level is passed over if it adds less than this norm to the span of the levels below it.
+
+The LUMO sets the gap, so a hundredth of this is enough for it.
+"""
 
 DEGENERACY = 1e-6
 """Levels closer than this (Hartree) are kept or passed over together, which preserves the point group."""
@@ -102,7 +105,8 @@ def _projecting_levels(levels: np.ndarray, projections: np.ndarray, n_occupied: 
         residual = projections.copy()
         for group in groups:
             directions, norms, _ = np.linalg.svd(residual[:, group], full_matrices=False)
-            if len(kept) + len(group) <= size and (group[0] < n_occupied or norms.min() >= threshold):
+            least = 0 if group[0] < n_occupied else threshold / 100 if group[0] == n_occupied else threshold
+            if len(kept) + len(group) <= size and norms.min() >= least:
                 kept += group.tolist()
                 residual -= directions @ (directions.T @ residual)
             if len(kept) == size:

@@ -25,7 +25,9 @@ class WignerD(nn.Module):
         matrices = [torch.ones_like(vector[..., :1, :1]), vector]
         for l in range(2, self.l_max + 1):
             coefficients = self.coefficients.get(l, rotation)
-            half = (matrices[-1].contiguous() @ coefficients.view(2 * l - 1, -1)).unflatten(-1, (3, -1))  # (..., m1', m2, m)
+            half = (matrices[-1].contiguous() @ coefficients.view(2 * l - 1, -1)).unflatten(
+                -1, (3, -1)
+            )  # (..., m1', m2, m)
             turned = torch.einsum("...ab,...cbm->...mca", vector, half)
             matrices.append((turned.flatten(-2) @ coefficients).mT)
         return matrices[: self.l_max + 1]

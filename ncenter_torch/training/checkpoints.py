@@ -1,19 +1,27 @@
 """What lets an interrupted gradient training go on, by the same command."""
 
+import copy
 import hashlib
+import logging
 import pickle
 from contextlib import nullcontext
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
+from ncenter_torch.chemistry.theory import field_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.files import atomic
 from ncenter_torch.models.file import save
 from ncenter_torch.models.model import Model
 from ncenter_torch.training import ranks
 from ncenter_torch.training.examples import Examples
+from ncenter_torch.training.settings import MACHINE_KEYS, TrainerSettings
+
+log = logging.getLogger(__name__)
 
 VERSION = 1
 
@@ -21,17 +29,22 @@ VERSION = 1
 class Checkpoints:
     """The folder `checkpoints` of a run: the best model so far, and Lightning's state after the last epoch.
 
-    The state's name holds a hash of the data and the settings, so that only the same run takes it up.
+    Their names hold a hash of the data and the settings, so that only the same run takes them up.
     """
 
-    def __init__(self, output_dir: str | Path, examples: Examples, *settings: Any) -> None:
-        digest = hashlib.sha256(repr((examples.model.settings, settings)).encode())
+    def __init__(self, output_dir: str | Path, examples: Examples, trainer: TrainerSettings, seed: int) -> None:
+        recipe = {key: value for key, value in asdict(trainer).items() if key not in MACHINE_KEYS}
+        digest = hashlib.sha256(repr((examples.model.settings, recipe, seed, ranks.count())).encode())
         for atoms in examples.structures:
-            digest.update(atoms.positions.tobytes())
-        labels = [values.abs().sum() for _, blocks in examples.load(examples.chunks([0])) for values in blocks.values()]
-        digest.update(f"{ranks.gather(float(sum(labels)))[0]:.5g}".encode())
-        self.folder = Path(output_dir, "checkpoints")
-        self.last = self.folder / f"last-{VERSION}-{digest.hexdigest()[:12]}.ckpt"
+            digest.update(atoms.numbers.tobytes() + atoms.positions.tobytes() + field_of(atoms).tobytes())
+        own = (examples.values[index] for index in ranks.share(range(len(examples.structures))))
+        labels = sum(float(np.abs(values).sum()) for values in own if isinstance(values, np.ndarray))
+        weights = sum(float(weight.detach().abs().sum()) for weight in examples.model.parameters())
+        digest.update(f"{sum(ranks.gather(labels)):.7g} {ranks.gather(weights)[0]:.7g}".encode())
+        folder, name = Path(output_dir, "checkpoints"), digest.hexdigest()[:12]
+        self.last, self.best = folder / f"last-{VERSION}-{name}.ckpt", folder / f"best-{name}.safetensors"
+        if not self.last.exists() and any(folder.glob("last-*.ckpt")):
+            log.warning("%s holds the checkpoint of a run with other data or settings. This one starts afresh.", folder)
 
     def resumable(self) -> Path | None:
         return self.last if all(ranks.gather(self.last.exists())) else None
@@ -46,7 +59,7 @@ class Checkpoints:
 
     def save_best(self, model: Model) -> None:
         if ranks.own() == 0:
-            save(model, self.folder / "best.safetensors", overwrite=True)
+            save(copy.deepcopy(model).double(), self.best, overwrite=True)  # a network trains in float32
 
     def save_last(self, trainer: Any) -> None:
         """All ranks call this, and Lightning lets only the first one write."""

@@ -103,6 +103,8 @@ def fit_models(
         if calibrate and trial:
             calibrate(own.model, part, trial)
         yield size, own.model.cpu().eval()
+    if checkpoints:  # only now, when the caller has had its chance to save the model
+        checkpoints.finish()
 
 
 def _new_model(
@@ -147,6 +149,8 @@ def _starting_points(
         model.head.choose_points(candidates, ranks.gather)
         ranks.copy_first(model.state_dict().values())
     counts = sum((found[index] for index in parts[-1]), Counts())
+    if not trainer.loss.blocks or len(parts[0]) < 2:  # the labels are only a guess, or cannot validate a change
+        counts = Counts({kind: count for kind, count in counts.items() if kind not in known})
     if trainer.name == "gradient":
         fits = closed_form.intercepts(examples, parts, [kind for kind in counts if kind not in known])
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch import loggers
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
@@ -134,7 +134,7 @@ def fit_gradient(
         strategy=DDPStrategy(find_unused_parameters=True)
         if ranks.count() > 1
         else "auto",  # a rank may lack an element
-        plugins=[SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else None,
+        plugins=[ranks.environment() if ranks.count() > 1 else LightningEnvironment()],
         use_distributed_sampler=False,
         max_epochs=settings.epochs,
         logger=_logger(settings.logger, output_dir),
@@ -154,8 +154,6 @@ def fit_gradient(
     )
     model.load_state_dict(module.best_weights, strict=False)
     network.double()
-    if checkpoints:
-        checkpoints.finish()
 
 
 def _logger(name: str | None, output_dir: str | Path | None) -> Any:

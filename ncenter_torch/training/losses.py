@@ -70,6 +70,8 @@ class Loss:
         for matrix, (baseline, root, levels, n, position, dipole) in zip(matrices, spectra, strict=True):
             matrix = matrix.double() if baseline is None else matrix.double() + baseline
             matrix = matrix if root is None else root @ matrix @ root
+            if not matrix.isfinite().all():  # training has diverged, and will say so
+                return matrix.sum()
             if self.levels or self.gap:
                 error = torch.linalg.eigvalsh(matrix) - levels
                 lowest = 0 if self.occupied is None else max(n - self.occupied, 0)

@@ -11,7 +11,7 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.checks import as_molecule, is_crystal
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
-from ncenter_torch.chemistry.theory import charge_of, spin_of
+from ncenter_torch.chemistry.theory import charge_of, same_name, spin_of
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.basis import Basis
@@ -23,7 +23,7 @@ from ncenter_torch.training.examples import Examples, Shared
 from ncenter_torch.training.fitting import Trial, distinct_fields, fit_models, rising_sizes
 from ncenter_torch.training.losses import Loss, Spectrum
 from ncenter_torch.training.progress import track
-from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
+from ncenter_torch.training.settings import Settings, TrainerSettings, as_group, check_settings
 from ncenter_torch.training.streaming import Spool
 
 log = logging.getLogger(__name__)
@@ -34,17 +34,18 @@ MAX_HELD_OUT = 100
 
 def train(dataset: Sequence[ElectronicStructure], **settings: Any) -> MatrixModel:
     """Return a model fitted to a dataset, or to any list of `ElectronicStructure`s. See `learning_curve`."""
-    return next(learning_curve(dataset, [len(dataset)], **settings))[1]
+    ((_, model),) = learning_curve(dataset, [len(dataset)], **settings)
+    return model
 
 
 def learning_curve(
     dataset: Sequence[ElectronicStructure],
     sizes: Sequence[int],
     *,
-    features: Settings = None,
-    model: Settings = None,
-    target: Settings = None,
-    trainer: Settings = None,
+    features: Settings | str = None,
+    model: Settings | str = None,
+    target: Settings | str = None,
+    trainer: Settings | str = None,
     init: MatrixModel | None = None,
     seed: int = 0,
     output_dir: str | Path | None = None,
@@ -55,7 +56,7 @@ def learning_curve(
     chosen from the geometries, but not the matrices, of the largest set.
 
     Args:
-        features, model, target, trainer: the keys of the config groups of these names.
+        features, model, target, trainer: the keys of the config groups of these names, or just a `name`.
         init: a model to fine-tune. It is left unchanged, and brings its own features, head and target.
         output_dir: receives the logs and checkpoints of gradient training.
     """
@@ -63,6 +64,7 @@ def learning_curve(
         if features or model or target:
             raise InputError("a model that is fine-tuned keeps its features, head and target, so leave those out.")
         features, model, target = (init.recipe[group] for group in ("features", "model", "target"))
+    features, model, target, trainer = map(as_group, (features, model, target, trainer))
     trial = check_settings(features=features, model=model, target=target, trainer=trainer)
     if trial.target == "property":
         raise InputError("a dataset holds matrices; for target=property use train_property.")
@@ -70,7 +72,7 @@ def learning_curve(
     structures = dataset.structures() if hasattr(dataset, "structures") else [entry.atoms for entry in dataset]
     structures, theory = structures[: sizes[-1]], dataset[0].theory
     bases = [dataset.basis] if hasattr(dataset, "basis") else [entry.basis for entry in dataset]
-    if init and _plain(init.theory.basis) != _plain(theory.basis):
+    if init and not same_name(init.theory.basis, theory.basis):
         raise InputError(f"the data are in the basis {theory.basis}, but the model is in {init.theory.basis}.")
     crystal = next((index for index, atoms in enumerate(structures) if is_crystal(atoms)), None)
     with_overlap = init.with_overlap if init else crystal is not None and trial.target == "fock"
@@ -199,7 +201,3 @@ def _joined(bases: list[Basis]) -> Basis:
             if elements.setdefault(z, own) != own:
                 raise InputError(f"{symbols((z,))} does not have the same shells and ECP throughout.")
     return Basis({z: own[0] for z, own in elements.items()}, {z: own[1] for z, own in elements.items() if own[1]})
-
-
-def _plain(name: str) -> str:
-    return "".join(letter for letter in name.lower() if letter not in "-_ ")

@@ -14,7 +14,7 @@ from ncenter_torch.models.properties import PropertyModel
 from ncenter_torch.symmetry.blocks import Elements
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.fitting import distinct_fields, fit_models, rising_sizes
-from ncenter_torch.training.settings import Settings, TrainerSettings, check_settings
+from ncenter_torch.training.settings import Settings, TrainerSettings, as_group, check_settings
 
 
 def train_property(structures: Sequence[Atoms], values: Sequence[Any], **settings: Any) -> PropertyModel:
@@ -22,7 +22,8 @@ def train_property(structures: Sequence[Atoms], values: Sequence[Any], **setting
 
     An array has one axis for each center, and a last one of μ = -λ..λ unless λ is 0.
     """
-    return next(property_curve(structures, values, [len(structures)], **settings))[1]
+    ((_, model),) = property_curve(structures, values, [len(structures)], **settings)
+    return model
 
 
 def property_curve(
@@ -42,6 +43,7 @@ def property_curve(
 
     `target` states `n_centers`, `lam`, `sigma` and `exchange`, as `PropertyModel` describes them.
     """
+    features, model, trainer = map(as_group, (features, model, trainer))
     target = {**(target or {}), "name": "property"}
     trial = check_settings(features=features, model=model, target=target, trainer=trainer)
     symmetry = {key: value for key, value in target.items() if key != "name"}

@@ -1,5 +1,6 @@
 """Working in several processes. Without a process group, every function here does what one process would."""
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -37,7 +38,7 @@ def launch(settings: TrainerSettings) -> torch.device:
         from lightning.fabric.strategies import DDPStrategy
 
         backend = "cpu:gloo,cuda:nccl" if cuda else "gloo"
-        strategy = DDPStrategy(process_group_backend=backend, timeout=PATIENCE)
+        strategy = DDPStrategy(cluster_environment=environment(), process_group_backend=backend, timeout=PATIENCE)
         Fabric(
             accelerator=settings.device_type(),
             strategy=strategy,
@@ -47,6 +48,16 @@ def launch(settings: TrainerSettings) -> torch.device:
     if count() != wanted:
         raise InputError(f"there are {count()} ranks, but trainer.devices × trainer.num_nodes is {wanted}.")
     return torch.device("cuda", torch.cuda.current_device()) if cuda else torch.device("cpu")
+
+
+def environment() -> Any:
+    """Return who starts the ranks. Inside a SLURM job with a single task, Lightning does."""
+    from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment()
+    by_srun = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    return SLURMEnvironment(auto_requeue=False) if by_srun else LightningEnvironment()
 
 
 def share(indices: Iterable[int]) -> list[int]:

@@ -17,6 +17,13 @@ from ncenter_torch.training.losses import Loss
 
 Settings = Mapping[str, Any] | None
 
+MACHINE_KEYS = ("accelerator", "devices", "num_nodes", "workers", "logger")
+"""The trainer's keys that say where it runs, and not what it does."""
+
+
+def as_group(settings: Settings | str) -> Settings:
+    return {"name": settings} if isinstance(settings, str) else settings
+
 
 def check_settings(
     *, features: Settings = None, model: Settings = None, target: Settings = None, trainer: Settings = None

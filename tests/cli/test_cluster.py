@@ -17,6 +17,9 @@ def test_shards_merge_into_the_dataset_of_one_job(ncenter, xyz, dataset):
     ncenter("merge", "output=all [1].h5")
     np.testing.assert_array_equal(*([entry.matrix for entry in nct.read(path)] for path in ("all [1].h5", dataset)))
     assert "must be below shards=4" in ncenter.fails(*words, "shard=4")
+    ncenter("sample", "molecule=water", "n=4", "output=other.xyz")
+    ncenter(*words, "structures=other.xyz")
+    assert "stale" in ncenter.fails("merge", "output=all [1].h5", "overwrite=true")
     assert "no shards" in ncenter.fails("merge", "output=other.h5")
 
 

@@ -16,8 +16,9 @@ from ncenter_torch.chemistry.guess import guess_fock
 from ncenter_torch.data import label, labelling, read_structures
 from ncenter_torch.data.cache import cached_map
 from ncenter_torch.data.calculations import GUESS, LABEL
+from ncenter_torch.data.dataset import read
 from ncenter_torch.data.integrals import cached_matrices
-from ncenter_torch.data.labelling import label_to, open_data
+from ncenter_torch.data.labelling import label_to
 from ncenter_torch.data.samplers import sample_water
 from ncenter_torch.data.workers import run_in_workers
 from ncenter_torch.errors import InputError
@@ -49,9 +50,13 @@ def test_the_cache_goes_by_content_and_theory(computed, tmp_path):
     first, second = sample_water(2)
     label([first, first], MINIMAL)
     ase.io.write(tmp_path / "mols.xyz", [second, first])
-    assert len(open_data(tmp_path / "mols.xyz", Theory("STO-3G", grid_level=2))) == len(computed) == 2
+    assert (
+        len(labelling.label(read_structures(tmp_path / "mols.xyz"), Theory("STO-3G", grid_level=2)))
+        == len(computed)
+        == 2
+    )
     label_to(tmp_path / "out.h5", [second], MINIMAL)
-    assert open_data(tmp_path / "out.h5", Theory()).theory == MINIMAL and len(computed) == 2
+    assert read(tmp_path / "out.h5").theory == MINIMAL and len(computed) == 2
     label([first], Theory("3-21g"))
     for info in ({"field": [0, 0, 0.01]}, {"charge": 2}):
         label([Atoms(first.numbers, first.positions, info=info)], MINIMAL)

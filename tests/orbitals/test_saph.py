@@ -52,6 +52,13 @@ def test_saph_turns_with_the_molecule(water):
     np.testing.assert_allclose(turned.to("saph").matrix, u.T @ entry.to("saph").matrix @ u, atol=1e-10)
 
 
+def test_the_gap_survives_a_basis_whose_valence_shells_are_tight():
+    atoms, theory = distorted("H2O", 0), Theory("6-311g**")
+    mf = scf.RHF(to_mole(atoms, theory)).run(conv_tol=1e-12)
+    entry = ElectronicStructure(atoms, mf.get_fock(), "fock", basis_for([1, 8], theory), theory)
+    np.testing.assert_allclose(entry.to("saph").orbital_energies[:5], mf.mo_energy[1:6], atol=1e-6)
+
+
 def test_an_empty_level_that_does_not_project_is_replaced_by_a_higher_one():
     """Two H with 1s and 2s: the lowest empty level is pure 2s, and the 1s antibonding one lies above it."""
     fock = torch.tensor([[0, 0, -1, 0], [0, 0.2, 0, 0], [-1, 0, 0, 0], [0, 0, 0, 3.0]], dtype=torch.float64)

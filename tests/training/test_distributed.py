@@ -25,11 +25,12 @@ CLOSED_FORMS = {
     "integrals": f"{SMALL} features=one_electron features.correlations=true model.regulariser=1e-6 trainer.workers=1",
     "untrained_network": f"{SMALL} {NETWORK} trainer=closed_form",
 }
+FAST, FASTER = "trainer.learning_rate=0.02", "trainer.learning_rate=0.2"
 GRADIENTS = {
-    "network": f"{SMALL} {NETWORK} trainer.epochs=6 trainer.max_minutes=60 trainer.workers=1 trainer.learning_rate=0.02",
-    "from_zero": f"{SMALL} trainer=gradient trainer.epochs=6 trainer.batch_size=2 trainer.precision=32 trainer.learning_rate=0.2",
+    "network": f"{SMALL} {NETWORK} trainer.epochs=6 trainer.max_minutes=60 trainer.workers=1 {FAST}",
+    "from_zero": f"{SMALL} trainer=gradient trainer.epochs=6 trainer.batch_size=2 trainer.precision=32 {FASTER}",
 }
-ONE_THREAD = {"OMP_NUM_THREADS": "1"}
+ONE_SLURM_TASK = {"OMP_NUM_THREADS": "1", "SLURM_NTASKS": "1", "SLURM_JOB_NAME": "job"}
 
 
 @pytest.fixture(scope="module")
@@ -50,12 +51,16 @@ def two_ranks(data, tmp_path_factory):
     commands = [
         command(data, f"{recipe} trainer.devices=2", name) for name, recipe in (CLOSED_FORMS | GRADIENTS).items()
     ]
-    script = f"import sys\nfrom ncenter_torch.cli import main\nassert not any(map(main, {commands}))\nsys.exit(main({commands[0]}))"
+    script = f"""
+from ncenter_torch.cli import main
+assert not any(map(main, {commands}))
+raise SystemExit(main({commands[0]}))  # its folder is taken by now
+"""
     (folder / "script.py").write_text(script)
     run = subprocess.run(
         [sys.executable, "script.py"],
         cwd=folder,
-        env=os.environ | ONE_THREAD,
+        env=os.environ | ONE_SLURM_TASK,
         capture_output=True,
         text=True,
         timeout=900,
@@ -71,7 +76,9 @@ def test_closed_forms_and_metrics_equal_those_of_one_process(data, two_ranks, na
     for one, two in zip(
         *(nct.load(folder / "model.safetensors").predict(structures) for folder in folders), strict=True
     ):
-        np.testing.assert_allclose(two.matrix, one.matrix, rtol=0, atol=5e-6)  # sums in another order, then tiny penalties
+        np.testing.assert_allclose(
+            two.matrix, one.matrix, rtol=0, atol=5e-6
+        )  # sums in another order, then tiny penalties
     one, two = (json.loads((folder / "metrics.json").read_text())["test"] for folder in folders)
     assert two.pop("block_rmse_mev") == pytest.approx(one.pop("block_rmse_mev"), rel=1e-2, abs=1e-2)
     assert two == pytest.approx(one, rel=2e-3)
@@ -92,17 +99,19 @@ def test_an_error_is_reported_once(two_ranks):
     assert "Traceback" not in run.stderr
 
 
-def test_a_killed_run_goes_on_by_the_same_command(data, tmp_path):
-    words = command(data, f"{SMALL} {NETWORK} trainer.epochs=12", tmp_path / "killed")
+def test_a_killed_run_goes_on_by_the_same_command(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = command(data, f"{SMALL} {NETWORK} trainer.epochs=12", "null")
     process = subprocess.Popen([sys.executable, "-m", "ncenter_torch", *words], stderr=subprocess.DEVNULL)
-    while not list(tmp_path.glob("killed/checkpoints/last-*.ckpt")) and process.poll() is None:
+    while not list(tmp_path.glob("outputs/model/checkpoints/last-*.ckpt")) and process.poll() is None:
         time.sleep(0.01)
     process.kill()
     assert process.wait() == -signal.SIGKILL
     assert main(words) == 0
     assert main([*words[:-1], f"output_dir={tmp_path / 'whole'}"]) == 0
-    assert len(sorted(tmp_path.glob("killed/logs/*/metrics.csv"))[-1].read_text().splitlines()) <= 12
+    assert len(sorted(tmp_path.glob("outputs/model/logs/*/metrics.csv"))[-1].read_text().splitlines()) <= 12
     killed, whole = (
-        nct.load(tmp_path / name / "model.safetensors").predict(distorted("H2O", 50)) for name in ("killed", "whole")
+        nct.load(tmp_path / name / "model.safetensors").predict(distorted("H2O", 50))
+        for name in ("outputs/model", "whole")
     )
     np.testing.assert_allclose(killed.matrix, whole.matrix, rtol=0, atol=1e-9)

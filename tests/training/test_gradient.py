@@ -78,7 +78,8 @@ def test_an_interrupted_run_goes_on_and_ends_with_the_same_model(waters, tmp_pat
     monkeypatch.setattr(gradient.Regression, "training_step", interrupted_once)
     with pytest.raises(OSError, match="power cut"):
         train(waters[0], **settings, output_dir=tmp_path)
-    assert nct.load(tmp_path / "checkpoints/best.safetensors").target == "lowdin"
+    best = nct.load(next(tmp_path.glob("checkpoints/best-*.safetensors")))
+    np.testing.assert_allclose(best.predict(waters[1][0].atoms).matrix, expected, atol=0.05)
     resumed = train(waters[0], **settings, output_dir=tmp_path)
     assert epochs[8:] == [2, 2, 2, 3, 3, 3]
     np.testing.assert_allclose(resumed.predict(waters[1][0].atoms).matrix, expected, atol=1e-10)
@@ -163,3 +164,10 @@ def test_fine_tuning_on_little_data_beats_a_fresh_fit(waters):
     assert full_error(tuned, shifted[2:]) < min(
         0.7 * full_error(fresh, shifted[2:]), 0.3 * full_error(old, shifted[2:])
     )
+
+
+@pytest.mark.parametrize(("size", "trainer"), [(1, {}), (24, {"loss": {"blocks": 0, "levels": 1}, "epochs": 1})])
+def test_fine_tuning_that_cannot_check_a_refit_does_not_spoil_the_model(waters, size, trainer):
+    old = train(waters[0], features=SMALL, model="linear", target="lowdin")
+    tuned = train(waters[0][:size], init=old, trainer=trainer)
+    assert full_error(tuned, waters[1]) < 1.1 * full_error(old, waters[1])

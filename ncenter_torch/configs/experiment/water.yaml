@@ -8,8 +8,10 @@ data:
 features:
   density: {cutoff: 4.0, width: 0.2, n_max: 10, l_max: 10}
   pair: {width: 0.5, n_max: 8, l_max: 0}
+  lambda_max: [10, 10, 4]  # the entries for ν=3 apply only with features.nu=3
   channels: [12, 400]
-  pair_channels: null
+  product_channels: [12, 6]
+  pair_channels: [12, 16]
   pair_radial: [7]
 
 model:
