@@ -13,7 +13,7 @@ from ncenter_torch.chemistry.molecule import from_mole
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError
 from ncenter_torch.models import MatrixModel, matrix
-from ncenter_torch.orbitals import sparse
+from ncenter_torch.orbitals import bands, sparse
 
 FEATURES = {
     "density": {"cutoff": 2.5, "width": 0.3, "n_max": 3, "l_max": 2},
@@ -134,3 +134,16 @@ def test_a_pyscf_cell_keeps_its_lattice():
 def test_recipes_that_crystals_cannot_use(settings, message):
     with pytest.raises(InputError, match=message):
         training.train([gaussian_crystal(skewed(0))], **settings)
+
+
+def test_bands_are_differentiable_in_the_positions():
+    model, atoms = untrained("network"), skewed(0)
+    batch = model.batch([atoms])
+    positions = batch.positions.clone().requires_grad_()
+    blocks = model.layout.uncouple(model(batch.with_positions(positions)))
+    bands(sparse.BlockMatrix.from_batch(blocks, batch, BASIS), None, KPOINTS[0])[0, 3].backward()
+    moved = [atoms.copy(), atoms.copy()]
+    moved[0].positions[1, 2] += 1e-5
+    moved[1].positions[1, 2] -= 1e-5
+    above, below = (p.bands(KPOINTS[0])[0, 3] for p in model.predict(moved))
+    assert positions.grad[1, 2].item() == pytest.approx((above - below) / 2e-5, rel=1e-5)
