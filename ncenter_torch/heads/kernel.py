@@ -25,13 +25,15 @@ class ActiveSet(nn.Module):
 
     points: Tensor  # (point, component, channel); the rows that no sample fills stay zero
     mean: Tensor
-    scale: Tensor
+    scale: Tensor  # of the features in the linear kernel, which cannot be centered because they must fade
+    spread: Tensor  # of the centered invariants
 
     def __init__(self, size: int, dim: int, channels: int) -> None:
         super().__init__()
         self.register_buffer("points", torch.zeros(size, dim, channels, dtype=torch.float64))
         self.register_buffer("mean", torch.zeros(channels, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(channels, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(channels, dtype=torch.float64))
 
     def linear_kernel(self, features: Tensor) -> Tensor:
         """Return k_μμ' as (sample, μ, point, μ')."""
@@ -39,7 +41,7 @@ class ActiveSet(nn.Module):
         return (features.contiguous() @ points.flatten(0, 1).T).unflatten(-1, points.shape[:2])
 
     def standardised(self, invariants: Tensor) -> Tensor:
-        return ((invariants - self.mean) * self.scale)[:, 0].to(invariants.dtype)
+        return ((invariants - self.mean) * self.spread)[:, 0].to(invariants.dtype)
 
 
 class KernelHead(LinearHead):
@@ -102,7 +104,8 @@ class KernelHead(LinearHead):
                 active = self._active(sector)
                 if sector == self.frame.scalar_sector(kind):
                     active.mean.copy_(values.mean(dim=(0, 1)))
-                active.scale.copy_(self._scale(values - active.mean, values))
+                    active.spread.copy_(self._scale(values - active.mean, values))
+                active.scale.copy_(self._scale(values, values))
             scalars = self.frame.scalar_sector(kind)
             chosen = farthest_points(self._active(scalars).standardised(candidates[scalars]), self.n_active)
             for sector, values in candidates.items():

@@ -54,6 +54,15 @@ def test_kernel_is_the_linear_one_times_a_polynomial_of_the_symmetric_invariants
     torch.testing.assert_close(kernel, (linear * (1 + 0.5 * k0 + 0.25 * k0**2)[:, None, :, None]).flatten(2))
 
 
+def test_a_constant_invariant_does_not_drown_the_others_in_a_whitened_kernel():
+    key = BlockKey((1,), 0, Irrep(0))
+    values = torch.from_numpy(np.column_stack([np.ones(50), np.random.default_rng(0).normal(size=(50, 3))]))[:, None]
+    head = KernelHead({key: 4}, {key: 1}, 4.0, zeta=[1.0], n_active=50, whiten=1.0)
+    (sector,) = head.n_outputs
+    head.choose_points([({sector: values}, {(1,): torch.arange(50.0)})])
+    assert torch.linalg.svdvals(head.columns({sector: values}, [sector])[sector][:, 0])[3] > 1
+
+
 def test_farthest_points_on_a_line():
     assert farthest_points(torch.tensor([[0.0], [1], [4], [9], [10], [10]]), 3) == [0, 4, 2]
 
