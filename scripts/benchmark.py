@@ -7,6 +7,7 @@ OMP_NUM_THREADS and RAYON_NUM_THREADS (featomic's) limit the threads. torch-spex
 """
 
 import argparse
+import logging
 
 import torch
 from ase.collections import g2
@@ -50,6 +51,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.parts).difference(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
+    logging.getLogger("ncenter_torch").setLevel(logging.ERROR)  # models of so few structures warn of all others
     table = Table("Work", "Against", "Ours", "Theirs", "Unit", "Theirs / ours", "Target", "", box=None)
     for row in rows(arguments):
         ratio = row.theirs / row.ours

@@ -32,15 +32,17 @@ class Checkpoints:
     Their names hold a hash of the data and the settings, so that only the same run takes them up.
     """
 
-    def __init__(self, output_dir: str | Path, examples: Examples, trainer: TrainerSettings, seed: int) -> None:
+    def __init__(
+        self, output_dir: str | Path, examples: Examples, trainer: TrainerSettings, seed: int, init: Model | None
+    ) -> None:
         recipe = {key: value for key, value in asdict(trainer).items() if key not in MACHINE_KEYS}
         digest = hashlib.sha256(repr((examples.model.settings, recipe, seed, ranks.count())).encode())
         for atoms in examples.structures:
             digest.update(atoms.numbers.tobytes() + atoms.positions.tobytes() + field_of(atoms).tobytes())
         own = (examples.values[index] for index in ranks.share(range(len(examples.structures))))
         labels = sum(float(np.abs(values).sum()) for values in own if isinstance(values, np.ndarray))
-        weights = sum(float(weight.detach().abs().sum()) for weight in examples.model.parameters())
-        digest.update(f"{sum(ranks.gather(labels)):.7g} {ranks.gather(weights)[0]:.7g}".encode())
+        weights = sum(float(weight.detach().abs().sum()) for weight in (init.parameters() if init else ()))
+        digest.update(f"{sum(ranks.gather(labels)):.7g} {weights:.7g}".encode())
         folder, name = Path(output_dir, "checkpoints"), digest.hexdigest()[:12]
         self.last, self.best = folder / f"last-{VERSION}-{name}.ckpt", folder / f"best-{name}.safetensors"
         if not self.last.exists() and any(folder.glob("last-*.ckpt")):

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,24 +11,21 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from ncenter_torch.chemistry.theory import field_of
-from ncenter_torch.errors import InputError, require_count
+from ncenter_torch.errors import InputError
 from ncenter_torch.heads.frames import Sectors
 from ncenter_torch.heads.kernel import CANDIDATES_PER_POINT, KernelHead, Tickets
 from ncenter_torch.heads.network import NetworkHead
 from ncenter_torch.models.model import Model
 from ncenter_torch.models.transfer import transfer
-from ncenter_torch.structures.batch import Batch
-from ncenter_torch.symmetry.blocks import Elements, symbols
+from ncenter_torch.symmetry.blocks import Elements
 from ncenter_torch.training import closed_form, ranks
+from ncenter_torch.training.census import Counts, count_tuples, covering_sample, require_all_kinds_early, validation_set
 from ncenter_torch.training.checkpoints import Checkpoints
 from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.memory import refuse_oversized
 from ncenter_torch.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
-
-Counts = Counter[Elements]
 
 SAMPLES = {1: 2000, 2: 700, 3: 250}
 """Contractions and whitening are fitted to about this many atoms, pairs or triples of each kind."""
@@ -73,19 +69,19 @@ def fit_models(
         reach = (init or build([(z,), (z, z), (z, z, z)])).features
     found = [count_tuples(atoms, reach.pair_cutoff, reach.n_centers) for atoms in structures]
     known = init.kinds if init else []
-    _require_all_kinds_early(found, sizes[0], known)
+    require_all_kinds_early(found, sizes[0], known)
     with ranks.together():
         model = _new_model(build, found, known, trainer, seed)
         if init:
             transfer(init, model)
-        examples, held_out = prepare(model.to(device)), _held_out(found, trainer)
+        examples, held_out = prepare(model.to(device)), validation_set(found, trainer)
     n_pairs = [sum(count for kind, count in own.items() if len(kind) > 1) or own.total() for own in found]
     examples = replace(examples, n_pairs=n_pairs, workers=trainer.workers, dtype=trainer.dtype)
     parts = [[index for index in range(size) if index not in held_out] for size in sizes]
 
     checkpoints = None
     if output_dir is not None and trainer.uses_gradients and len(sizes) == 1:
-        checkpoints = Checkpoints(output_dir, examples, trainer, seed)
+        checkpoints = Checkpoints(output_dir, examples, trainer, seed, init)
     if checkpoints and checkpoints.resumable():
         log.info("Going on from %s.", checkpoints.last)
         checkpoints.restore(model)
@@ -140,12 +136,12 @@ def _starting_points(
     A closed form that is final holds nothing out, so its trial is a second fit without the first fold.
     """
     spare = with_trials and not trainer.uses_gradients
-    model, chunks = examples.model, examples.chunks(_spread(found, parts[-1], SAMPLES))
+    model, chunks = examples.model, examples.chunks(covering_sample(found, parts[-1], SAMPLES))
     model.features.fit([examples.geometry(chunk) for chunk in chunks], known, ranks.gather)
     ranks.copy_first(model.state_dict().values())  # eigenvectors' signs may differ between machines
     if isinstance(model.head, KernelHead):
         enough = dict.fromkeys(SAMPLES, 2 * CANDIDATES_PER_POINT * model.head.n_active)
-        candidates = _with_tickets(examples, _spread(found, parts[-1], enough), known, seed)
+        candidates = _with_tickets(examples, covering_sample(found, parts[-1], enough), known, seed)
         model.head.choose_points(candidates, ranks.gather)
         ranks.copy_first(model.state_dict().values())
     counts = sum((found[index] for index in parts[-1]), Counts())
@@ -186,54 +182,3 @@ def _with_tickets(
             draws = (np.random.default_rng([seed, i, *kind]).random(n) for i, n in zip(chunk, counts, strict=True))
             tickets[kind] = torch.from_numpy(np.concatenate(list(draws)))
         yield model.head.frame.split(model.features(batch), model.head.rotations(batch)), tickets
-
-
-def rising_sizes(sizes: Sequence[int], available: int) -> list[int]:
-    if not available or not sizes:
-        raise InputError("there are no structures to train on.")
-    for size in sizes:
-        require_count("a training size", size)
-    if max(sizes) > available:
-        raise InputError(f"{max(sizes)} training structures are asked for, but there are {available}.")
-    return sorted(set(sizes))
-
-
-def distinct_fields(structures: Sequence[Atoms]) -> list[list[float]]:
-    """Return the one electric field that all structures are in, or else the weakest and the strongest."""
-    fields = sorted(np.unique([field_of(atoms) for atoms in structures], axis=0).tolist(), key=np.linalg.norm)
-    return fields if len(fields) == 1 else [fields[0], fields[-1]]
-
-
-def count_tuples(atoms: Atoms, cutoff: float, n_centers: int) -> Counts:
-    batch = Batch.from_structures([atoms], cutoff, n_centers=n_centers)
-    return Counter({kind: len(tuples.atoms) for kind, tuples in batch.tuples.items()})
-
-
-def _held_out(found: list[Counts], trainer: TrainerSettings) -> set[int]:
-    """Return evenly spaced structures for validation, but none that is the first to have some kind."""
-    period, held_out, seen = max(2, round(1 / trainer.validation_fraction)), set(), set[Elements]()
-    for index, kinds in enumerate(found if trainer.uses_gradients else ()):
-        if index % period == 1 and seen >= kinds.keys():
-            held_out.add(index)
-        seen.update(kinds)
-    return held_out
-
-
-def _require_all_kinds_early(found: list[Counts], n_first: int, known: list[Elements]) -> None:
-    """Refuse a learning curve whose first model would have no data for something that the others serve."""
-    if missing := set().union(*found).difference(known, *found[:n_first]):
-        names = ", ".join(map(symbols, sorted(missing)))
-        raise InputError(
-            f"the first {n_first} training structures have no {names}, but later ones do. "
-            "Use data.split=random, or a larger first size."
-        )
-
-
-def _spread(found: list[Counts], indices: list[int], enough: dict[int, int]) -> list[int]:
-    """Return a seeded choice of structures, which passes over those whose kinds are all well covered."""
-    seen, chosen = Counts(), []
-    for index in np.random.default_rng(0).permutation(indices).tolist():
-        if any(seen[kind] < enough[len(kind)] for kind in found[index]):
-            seen.update(found[index])
-            chosen.append(index)
-    return sorted(chosen)

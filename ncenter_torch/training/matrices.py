@@ -19,8 +19,9 @@ from ncenter_torch.orbitals.spectra import occupied_projector, overlap_power, tr
 from ncenter_torch.symmetry.blocks import Elements, symbols
 from ncenter_torch.training import crystals, ranks
 from ncenter_torch.training.calibration import calibrate
+from ncenter_torch.training.census import distinct_fields, rising_sizes
 from ncenter_torch.training.examples import Examples, Shared
-from ncenter_torch.training.fitting import Trial, distinct_fields, fit_models, rising_sizes
+from ncenter_torch.training.fitting import Trial, fit_models
 from ncenter_torch.training.losses import Loss, Spectrum
 from ncenter_torch.training.progress import track
 from ncenter_torch.training.settings import Settings, TrainerSettings, as_group, check_settings

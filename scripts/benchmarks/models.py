@@ -33,7 +33,6 @@ def prediction_rows(dataset, structures):
     ]
     for name, experiment, features, target in cases:
         model = model_of(experiment, dataset, features=features)
-        model.uncertainty = None  # made from so few structures, it would warn of all others
         ours = 1000 * best_seconds(lambda model=model: model.predict(structures), 1) / len(structures)
         yield Row(f"ethanol matrix, {name}", "PySCF RHF", ours, exact, target)
 
