@@ -66,8 +66,13 @@ def charge_of(atoms: Atoms) -> int:
 
 
 def spin_of(atoms: Atoms) -> int:
-    """Return the unpaired electrons: `atoms.info["spin"]`, or else the sum of ASE's initial magnetic moments."""
-    return _whole_number(atoms, "spin") if "spin" in atoms.info else abs(_total(atoms, "initial_magmoms"))
+    """Return the unpaired electrons: `atoms.info["spin"]`, or else the sum of ASE's initial magnetic moments.
+
+    Those of ASE's own molecules belong to the neutral ones, so they do not count beside a stated charge.
+    """
+    if "spin" in atoms.info or atoms.info.get("charge"):
+        return _whole_number(atoms, "spin")
+    return abs(_total(atoms, "initial_magmoms"))
 
 
 def _total(atoms: Atoms, name: str) -> int:

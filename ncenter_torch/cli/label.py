@@ -1,7 +1,6 @@
 """`ncenter label`: structures in, a dataset of Fock matrices out."""
 
 import hashlib
-from pathlib import Path
 
 from ncenter_torch.cli.config import Job
 from ncenter_torch.cli.data import describe, theory_of
@@ -12,7 +11,7 @@ from ncenter_torch.errors import InputError
 
 
 def run(job: Job) -> None:
-    settings, output = job.settings, Path(job.settings["output"])
+    settings, output = job.settings, output_file(job)
     theory, structures = theory_of(settings), read_structures(settings["structures"])
     shard, shards = settings["shard"], settings["shards"]
     if not shard < shards <= len(structures):
@@ -21,8 +20,7 @@ def run(job: Job) -> None:
         )
     if shards > 1:
         content = b"".join(atoms.numbers.tobytes() + atoms.positions.tobytes() for atoms in structures)
-        output = shard_file(output, shard, shards, hashlib.sha256(content).hexdigest()[:8])
-    output = output_file(job, output)
+        output = output_file(job, shard_file(output, shard, shards, hashlib.sha256(content).hexdigest()[:8]))
     indices = range(shard * len(structures) // shards, (shard + 1) * len(structures) // shards)
     dataset = label_to(
         output,

@@ -8,6 +8,7 @@ from ase import Atoms, build
 from ase.collections import g2
 from scipy.spatial.transform import Rotation
 
+from ncenter_torch.chemistry.theory import spin_of
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError, require_count
@@ -21,7 +22,10 @@ def molecule(name_or_path: str | Path) -> Atoms:
     """Return `water`, `ethanol`, `benzene`, a molecule that `ase.build.molecule` knows, or a file's first."""
     name = _COMMON_NAMES.get(str(name_or_path).lower(), str(name_or_path))
     if name in g2.names or name in ("C60", "Be2", "C7NH5", "BDA", "biphenyl"):
-        return build.molecule(name)
+        atoms = build.molecule(name)
+        if spin := spin_of(atoms):  # samples and files keep `info`, but not the moments
+            atoms.info["spin"] = spin
+        return atoms
     if not Path(name).expanduser().exists():
         raise InputError(
             f"{name} is neither a file nor a known molecule: {', '.join(_COMMON_NAMES)}, "

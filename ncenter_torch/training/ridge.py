@@ -150,8 +150,8 @@ class Ridge:
         penalties, idle = torch.zeros_like(best), 0
         for penalty, errors in self._path(whole, folds, size):
             idle = 0 if penalty > _PLATEAU or (errors < 0.995 * best).any() else idle + 1
-            penalties[errors < best] = penalty
-            best = torch.minimum(best, errors)
+            better = errors < 0.999 * best  # on a plateau, rounding must not choose
+            penalties[better], best[better] = penalty, errors[better]
             if idle == 2:
                 break
         return penalties, best

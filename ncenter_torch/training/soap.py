@@ -1,7 +1,4 @@
-"""The SOAP optimiser (Vyas et al., arXiv:2409.11321): Adam in the eigenbases of a matrix's gradient moments.
-
-On these smooth regression problems it reaches a given error in a fraction of Adam's steps.
-"""
+"""The SOAP optimiser (Vyas et al., arXiv:2409.11321): Adam in the eigenbases of a matrix's gradient moments."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -14,11 +14,11 @@ def test_shards_merge_into_the_dataset_of_one_job(ncenter, xyz, dataset):
     assert "lacks shard 0, 1, 2 of 4" in ncenter.fails("merge", "output=all [1].h5")
     for shard in range(3):
         ncenter(*words, f"shard={shard}")
+    assert "must be below shards=4" in ncenter.fails(*words, "shard=4")
     ncenter("merge", "output=all [1].h5")
     np.testing.assert_array_equal(*([entry.matrix for entry in nct.read(path)] for path in ("all [1].h5", dataset)))
-    assert "must be below shards=4" in ncenter.fails(*words, "shard=4")
     ncenter("sample", "molecule=water", "n=4", "output=other.xyz")
-    ncenter(*words, "structures=other.xyz")
+    ncenter(*words, "structures=other.xyz", "overwrite=true")
     assert "stale" in ncenter.fails("merge", "output=all [1].h5", "overwrite=true")
     assert "no shards" in ncenter.fails("merge", "output=other.h5")
 

@@ -106,22 +106,25 @@ def test_nothing_jumps_at_a_cutoff(model, cutoff):
     assert_matrix(model, inside, model.predict(outside).matrix, atol=1e-4)
 
 
-def matrix_of(model, batch, positions):
-    batch = batch.with_positions(positions)
-    return model.layout.from_blocks(model(batch), batch)[0]
+def passes_gradcheck(model, atoms):
+    """Integrals stay fixed. A few random sums stand for the matrix, so that a failure is quick to report."""
+    batch, rng = model.batch([atoms]), np.random.default_rng(0)
+    sums = torch.from_numpy(rng.normal(size=(3, model.basis.n_orbitals(atoms.numbers) ** 2)))
+
+    def summary(positions):
+        moved_batch = batch.with_positions(positions)
+        return sums @ model.layout.from_blocks(model(moved_batch), moved_batch)[0].flatten()
+
+    return torch.autograd.gradcheck(summary, batch.positions.clone().requires_grad_(), eps=1e-7, fast_mode=True)
 
 
 def test_gradients_pass_gradcheck(model, atoms):
-    batch = model.batch([atoms])
-    start = batch.positions.clone().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: matrix_of(model, batch, x), start, fast_mode=True)
+    assert passes_gradcheck(model, atoms)
 
 
 @pytest.mark.parametrize("structure", [Atoms("HOOH", [[0, 0, z] for z in (-1.6, -0.7, 0.7, 1.6)]), molecule("H2O")])
 def test_gradients_are_right_for_linear_and_symmetric_molecules(model, structure):
-    batch = model.batch([structure])
-    start = batch.positions.clone().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: matrix_of(model, batch, x), start, fast_mode=True)
+    assert passes_gradcheck(model, structure)
 
 
 def test_the_file_restores_it_exactly_and_float32_comes_close(model, atoms, tmp_path):

@@ -109,7 +109,8 @@ class TestFields:
 
 class TestBenzene:
     @pytest.fixture(scope="class")
-    def model(self):
+    @classmethod
+    def model(cls):
         features = {"density": {"cutoff": 6.0, "width": 0.5, "n_max": 4, "l_max": 2}}
         return benzene.fit_random_matrix(features=features, model={"regulariser": 1e-4})[1]
 

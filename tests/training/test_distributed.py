@@ -23,7 +23,7 @@ CLOSED_FORMS = {
     "linear": f"{SMALL} learning_curve=[5,13]",
     "kernel": f"{SMALL} model=kernel model.n_active=4 model.frame=bond",
     "integrals": f"{SMALL} features=one_electron features.correlations=true model.regulariser=1e-6 trainer.workers=1",
-    "untrained_network": f"{SMALL} {NETWORK} trainer=closed_form",
+    "untrained_network": f"{SMALL} {NETWORK} trainer=closed_form model.regulariser=1e-6",
 }
 FAST, FASTER = "trainer.learning_rate=0.02", "trainer.learning_rate=0.2"
 GRADIENTS = {
@@ -71,17 +71,17 @@ raise SystemExit(main({commands[0]}))  # its folder is taken by now
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms_and_metrics_equal_those_of_one_process(data, two_ranks, name, tmp_path):
+    """The sums run in another order, and the tiny penalties that cross-validation may choose magnify that."""
+    tolerance = 1e-9 if "regulariser" in CLOSED_FORMS[name] else 1e-5  # Hartree
     assert main(command(data, CLOSED_FORMS[name], tmp_path)) == 0
     folders, structures = (tmp_path, two_ranks[0] / name), [distorted("H2O", 50, 0.04), distorted("SH2", 50, 0.04)]
     for one, two in zip(
         *(nct.load(folder / "model.safetensors").predict(structures) for folder in folders), strict=True
     ):
-        np.testing.assert_allclose(
-            two.matrix, one.matrix, rtol=0, atol=5e-6
-        )  # sums in another order, then tiny penalties
+        np.testing.assert_allclose(two.matrix, one.matrix, rtol=0, atol=tolerance)
     one, two = (json.loads((folder / "metrics.json").read_text())["test"] for folder in folders)
-    assert two.pop("block_rmse_mev") == pytest.approx(one.pop("block_rmse_mev"), rel=1e-2, abs=1e-2)
-    assert two == pytest.approx(one, rel=2e-3)
+    assert two.pop("block_rmse_mev") == pytest.approx(one.pop("block_rmse_mev"), abs=3e4 * tolerance)
+    assert two == pytest.approx(one, rel=1e3 * tolerance)
 
 
 @pytest.mark.parametrize("name", GRADIENTS)

@@ -40,12 +40,10 @@ def test_each_output_gets_the_penalty_that_validates_best(n_rows, n_inputs):
         sum(((x[fold == f] @ textbook(x[fold != f], y[fold != f], a) - y[fold == f]) ** 2).sum(0) for f in range(3))
         for a in alphas
     ]
-    best = np.argmin(errors, axis=0)
+    best = np.argmax(errors < 1.001 * np.min(errors, axis=0), axis=0)  # the largest that is as good as any
     assert best[0] > best[1]
     expected = np.column_stack([textbook(x, y, alphas[b])[:, k] for k, b in enumerate(best)])
-    np.testing.assert_allclose(
-        streamed(x, y).solve().weights, expected, atol=1e-3
-    )  # the search ends at gains under 0.5%
+    np.testing.assert_allclose(streamed(x, y).solve().weights, expected, atol=1e-5)
 
 
 def test_rounding_noise_gets_no_weight():
