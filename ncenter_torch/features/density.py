@@ -96,12 +96,15 @@ class Density(nn.Module):
         # With each atom's neighbours in a row of seats, the sum over them is a matrix product.
         centers, neighbours = batch.neighbours.atoms.unbind(dim=1)
         seats = centers * batch.n_seats + batch.seats
+        rows = torch.arange(1, 2 * half + 1, device=seats.device)  # row 0 holds the zeros of an empty seat
+        by_seat = seats.new_zeros(n_atoms * batch.n_seats).scatter(0, seats, rows)
         places = seats * n_elements + slots[neighbours]
-        density = {}
+        by_element = seats.new_zeros(n_atoms * batch.n_seats * n_elements).scatter(0, places, rows[:half].repeat(2))
+        density, padded = {}, nn.functional.pad(radial.transpose(0, 1), (0, 0, 1, 0))
         for l, y in enumerate(harmonics):
-            angular = _seated(y, -y if l % 2 else y, seats, (n_atoms, batch.n_seats))
-            weights = _seated(radial[:, l], radial[:, l], places, (n_atoms, batch.n_seats, n_elements))
-            density[Irrep(l)] = torch.bmm(angular.mT, weights.flatten(2))
+            angular = torch.cat([y.new_zeros(1, 2 * l + 1), y, -y if l % 2 else y]).index_select(0, by_seat)
+            weights = padded[l].index_select(0, by_element).view(n_atoms, batch.n_seats, -1)
+            density[Irrep(l)] = torch.bmm(angular.view(n_atoms, batch.n_seats, -1).mT, weights)
         own = slots[:, None, None] == torch.arange(n_elements, device=slots.device)[:, None]
         density[SCALAR] = density[SCALAR] + (own * self.expansion.at_origin(radial)).flatten(1)[:, None]
         return density
@@ -129,9 +132,3 @@ class Density(nn.Module):
             if not others and element not in self.elements:
                 known = ", ".join(chemical_symbols[z] for z in self.elements)
                 raise InputError(f"the batch contains {chemical_symbols[element]}, but the density has {known}.")
-
-
-def _seated(forward: Tensor, backward: Tensor, places: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Put the values of both directions of the pairs in their places, among zeros of the shape (*shape, value)."""
-    table = forward.new_zeros(math.prod(shape), forward.shape[1])
-    return table.index_put_((places,), torch.cat([forward, backward])).unflatten(0, shape)
