@@ -26,15 +26,16 @@ def guess_fock(atoms: Atoms, theory: Theory) -> np.ndarray:
     check_method(theory)
     mol = to_mole(atoms, theory)
     sites = [spherical_atom(element, theory.basis, theory.ecp) for element in atoms.numbers.tolist()]
-    fock = scf.hf.get_hcore(mol) + _coulomb(mol, sites)
+    fock = scf.hf.get_hcore(mol) + coulomb_of_clouds(mol, [site.cloud for site in sites])
     fock += -_exchange(mol, sites) / 2 if theory.is_hartree_fock else _functional(mol, sites, theory)
     if field_of(atoms).any():
         fock += field_potential(mol, field_of(atoms))
     return (fock + fock.T) / 2
 
 
-def _coulomb(mol: gto.Mole, sites: list[SphericalAtom]) -> np.ndarray:
-    both = gto.conc_mol(mol, assemble([site.cloud for site in sites], mol.atom_coords()))
+def coulomb_of_clouds(mol: gto.Mole, clouds: list[gto.Mole]) -> np.ndarray:
+    """Return the Coulomb matrix of one contracted s function on each atom."""
+    both = gto.conc_mol(mol, assemble(clouds, mol.atom_coords()))
     triangle = np.zeros(mol.nao * (mol.nao + 1) // 2)
     for first in range(mol.nbas, both.nbas, _ATOMS_AT_ONCE):
         shells = (0, mol.nbas, 0, mol.nbas, first, min(first + _ATOMS_AT_ONCE, both.nbas))

@@ -10,10 +10,10 @@ from functools import cache
 
 import numpy as np
 from ase import Atoms
-from pyscf import dft, gto, lib, scf
+from pyscf import dft, gto, scf
 from scipy.linalg import block_diag
 
-from ncenter_torch.chemistry.guess import guess_fock
+from ncenter_torch.chemistry.guess import coulomb_of_clouds, guess_fock
 from ncenter_torch.chemistry.molecule import field_potential, to_mole
 from ncenter_torch.chemistry.response import ChargePotential, CoarseRepulsion, density_of, occupied_orbitals, relax
 from ncenter_torch.chemistry.scf import check_method, functional_of
@@ -70,14 +70,10 @@ class _System:
     def superposed_potentials(self) -> np.ndarray:
         """Return the SAP Hamiltonian, with the fitted potentials of Lehtola, Visscher and Engel."""
         mol = self.mol
-        screening = np.zeros(mol.nao * (mol.nao + 1) // 2)
-        for atom, center in enumerate(mol.atom_coords()):
-            exponents, charges = _screening(mol.atom_pure_symbol(atom), mol.atom_nelec_core(atom))
-            both = gto.conc_mol(mol, gto.fakemol_for_cgtf_charge(center[None], exponents, charges))
-            shells = (0, mol.nbas, 0, mol.nbas, mol.nbas, both.nbas)
-            screening += both.intor("int3c2e", aosym="s2ij", shls_slice=shells)[:, 0]
+        clouds = [_screening(mol.atom_pure_symbol(atom), mol.atom_nelec_core(atom)) for atom in range(mol.natm)]
+        screening = coulomb_of_clouds(mol, clouds)
         field = field_potential(mol, field_of(self.atoms)) if field_of(self.atoms).any() else 0
-        return self.lowdin(scf.hf.get_hcore(mol) + lib.unpack_tril(screening) + field)
+        return self.lowdin(scf.hf.get_hcore(mol) + screening + field)
 
     def matrices(
         self, start: np.ndarray, repulsion: ChargePotential | CoarseRepulsion, more: Callable[[np.ndarray], list]
@@ -124,8 +120,9 @@ def _atomic_orbitals(element: int, basis: str, ecp: str | None) -> np.ndarray:
 
 
 @cache
-def _screening(symbol: str, n_core: int) -> tuple[np.ndarray, np.ndarray]:
+def _screening(symbol: str, n_core: int) -> gto.Mole:
     """Return the Gaussian charges that screen a nucleus, but for the innermost `n_core` that an ECP has."""
     exponents, charges = np.array(sorted(gto.basis.load("sapgraspsmall", symbol)[0][1:], reverse=True)).T
     enclosed = np.cumsum(-charges)
-    return exponents, np.diff((enclosed - n_core).clip(min=0) if n_core else enclosed, prepend=0)
+    charges = np.diff((enclosed - n_core).clip(min=0) if n_core else enclosed, prepend=0)
+    return gto.fakemol_for_cgtf_charge(np.zeros((1, 3)), exponents, charges)

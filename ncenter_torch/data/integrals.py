@@ -15,6 +15,7 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.cache import Calculation, cached_map
 from ncenter_torch.data.labelling import checked_basis
 from ncenter_torch.data.layout import unpack
+from ncenter_torch.data.workers import available_cores
 from ncenter_torch.errors import about
 
 
@@ -55,7 +56,7 @@ def fresh_matrices(
     """Yield the matrices of checked structures and leave nothing in the cache. A few never touch the disk."""
     if calculation is None:
         yield None
-    elif len(structures) < calculation.min_parallel:
+    elif len(structures) < calculation.min_parallel or (available_cores() == 1 and len(structures) <= 256):
         yield [unpack(calculation.function(atoms, theory)) for atoms in structures]
     else:
         with TemporaryDirectory() as folder:

@@ -50,8 +50,13 @@ class LabFrame(nn.Module):
         name = str(key).partition(" ")[2]
         return [Sector(key.elements, name, key.irrep.dim, key.irrep == SCALAR and key.exchange >= 0, key.irrep)]
 
-    def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
-        """Return the matrices that turn blocks into this frame, for those that need turning."""
+    def rotations(
+        self, keys: Iterable[BlockKey], batch: Batch, m_max: Mapping[Elements, int] | None = None
+    ) -> Rotations:
+        """Return the matrices that turn blocks into this frame, for those that need turning.
+
+        With `m_max`, they may lack the rows of higher |m|, and `split` then leaves those sectors out.
+        """
         return {}
 
     def scalar_sector(self, elements: Elements) -> Sector:
@@ -88,6 +93,8 @@ class LabFrame(nn.Module):
             if (key.elements, key.irrep) in rotations:
                 values = rotations[key.elements, key.irrep].to(values.dtype) @ values
             sectors = self.sectors(key)
+            if (key.elements, key.irrep) in rotations:
+                sectors = sectors[: (values.shape[1] + 1) // 2]
             parts.append(dict(zip(sectors, values.split([s.dim for s in sectors], dim=1), strict=True)))
         return concatenate(parts)
 
@@ -139,10 +146,15 @@ class BondFrame(LabFrame):
             sectors.append(Sector(key.elements, name, 2 if m else 1, slot == 0 and swap >= 0, slot=slot, swap=swap))
         return sectors
 
-    def rotations(self, keys: Iterable[BlockKey], batch: Batch) -> Rotations:
+    def rotations(
+        self, keys: Iterable[BlockKey], batch: Batch, m_max: Mapping[Elements, int] | None = None
+    ) -> Rotations:
         wanted = dict.fromkeys((key.elements, key.irrep) for key in keys if len(key.elements) == 2)
         kinds = [kind for kind in dict.fromkeys(kind for kind, _ in wanted) if kind in batch.tuples]
-        matrices = {kind: self.wigner(bond_rotation(batch.vectors(batch.tuples[kind]))) for kind in kinds}
+        matrices = {
+            kind: self.wigner(bond_rotation(batch.vectors(batch.tuples[kind])), m_max[kind] if m_max else None)
+            for kind in kinds
+        }
         return {(kind, irrep): by_m(matrices[kind][irrep.lam], irrep) for kind, irrep in wanted if kind in kinds}
 
 
@@ -156,9 +168,10 @@ def by_m(values: Tensor, irrep: Irrep) -> Tensor:
 
     Each couple of a pseudotensor is turned by 90°, after which mirrors treat it like that of a tensor.
     """
-    cosines, sines = values[:, irrep.lam + 1 :], values[:, : irrep.lam].flip(1)
+    middle = values.shape[1] // 2
+    cosines, sines = values[:, middle + 1 :], values[:, :middle].flip(1)
     couples = (cosines, sines) if irrep.sigma > 0 else (sines, -cosines)
-    return torch.cat([values[:, irrep.lam, None], torch.stack(couples, dim=2).flatten(1, 2)], dim=1)
+    return torch.cat([values[:, middle, None], torch.stack(couples, dim=2).flatten(1, 2)], dim=1)
 
 
 FRAMES = ("lab", "bond", "fixed")

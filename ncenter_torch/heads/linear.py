@@ -10,7 +10,7 @@ from ncenter_torch.errors import InputError, require_choice, require_count, requ
 from ncenter_torch.heads.frames import FRAMES, Rotations, Sector, Sectors, make_frame
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.structures.cutoff import envelope
-from ncenter_torch.symmetry.blocks import BlockKey, Blocks
+from ncenter_torch.symmetry.blocks import BlockKey, Blocks, Elements
 
 
 class Readout(nn.Module):
@@ -66,6 +66,10 @@ class LinearHead(nn.Module):
         self.regulariser, self.folds, self.whiten = regulariser, folds, whiten
         self.frame = make_frame(frame, max(key.irrep.lam for key in [*inputs, *outputs]))
         self.n_features, self.n_outputs = self.frame.widths(inputs), self.frame.widths(outputs)
+        self.m_max: dict[Elements, int] | None = {  # no output has a higher |m|
+            kind: max((key.irrep.lam for key in outputs if key.elements == kind), default=0)
+            for kind in {key.elements for key in [*inputs, *outputs]}
+        }
         self.readouts = nn.ModuleDict({str(s): Readout(self.width(s), n) for s, n in self.n_outputs.items()})
 
     def width(self, sector: Sector) -> int:
@@ -73,7 +77,7 @@ class LinearHead(nn.Module):
         return sector.invariant + self.n_features.get(sector, 0)
 
     def rotations(self, batch: Batch) -> Rotations:
-        return self.frame.rotations([*self.inputs, *self.outputs], batch)
+        return self.frame.rotations([*self.inputs, *self.outputs], batch, self.m_max)
 
     def forward(self, features: Blocks, batch: Batch) -> Blocks:
         rotations = self.rotations(batch)

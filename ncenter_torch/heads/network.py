@@ -87,7 +87,7 @@ class NetworkHead(LinearHead):
             raise InputError("the network serves atoms and pairs. For triples, use model=linear or model=kernel.")
         super().__init__(inputs, outputs, cutoff, frame, **linear)
         self.readouts.requires_grad_(False)
-        self.primary = dict(primary)
+        self.primary, self.m_max = dict(primary), None  # the network couples all |m|
         kinds = dict.fromkeys(kind for key in outputs for kind in (key.elements, key.elements[:1], key.elements[-1:]))
         geometry = {self.frame.scalar_sector(kind): N_RADIAL if len(kind) == 2 else 1 for kind in kinds}
         self.n_read = total_channels([self.frame.widths(primary), self.n_outputs])

@@ -211,7 +211,7 @@ class MatrixModel(Model):
             if value not in known:
                 trained = ", ".join(map(str, known))
                 raise InputError(f"its {name} is {value}, but this model was trained on {name} {trained}.")
-        formula, state = atoms.get_chemical_formula(), [charge_of(atoms), spin_of(atoms)]
+        formula, state = atoms.get_chemical_formula() if self.states else "", [charge_of(atoms), spin_of(atoms)]
         if self.states.get(formula, state) != state:
             charge, spin = self.states[formula]
             raise InputError(

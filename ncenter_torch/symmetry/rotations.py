@@ -19,12 +19,21 @@ class WignerD(nn.Module):
         self.l_max = l_max
         self.coefficients = Constants({l: clebsch_gordan(l - 1, 1, l).flatten(0, 1) for l in range(2, l_max + 1)})
 
-    def forward(self, rotation: Tensor) -> list[Tensor]:
-        """Take Cartesian matrices (..., 3, 3), and return for each l a tensor (..., 2l+1, 2l+1)."""
+    def forward(self, rotation: Tensor, m_max: int | None = None) -> list[Tensor]:
+        """Take Cartesian matrices (..., 3, 3), and return for each l a tensor (..., 2l+1, 2l+1).
+
+        With `m_max`, only the rows |m| ≤ max(m_max, 1) are computed, which is much quicker.
+        """
         vector = rotation.roll((-1, -1), dims=(-2, -1))
         matrices = [torch.ones_like(vector[..., :1, :1]), vector]
         for l in range(2, self.l_max + 1):
             coefficients = self.coefficients.get(l, rotation)
+            if m_max is not None and l > m_max:  # coupling with the row m=0 of D_1 leaves each row's m as it is
+                rows = matrices[-1].shape[-2] // 2
+                factors = coefficients.view(2 * l - 1, 3, -1)[:, 1].diagonal(1)[l - 1 - rows : l + rows, None]
+                outer = matrices[-1][..., None] * vector[..., None, None, 1, :]
+                matrices.append(outer.flatten(-2) @ coefficients / factors)
+                continue
             half = (matrices[-1].contiguous() @ coefficients.view(2 * l - 1, -1)).unflatten(
                 -1, (3, -1)
             )  # (..., m1', m2, m)

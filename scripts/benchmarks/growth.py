@@ -1,6 +1,5 @@
 """What ten times the training structures cost. Each fit is a process of its own."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -21,18 +20,17 @@ def fit(path, n_train):
     with tempfile.TemporaryDirectory() as folder:
         settings = f"data.path={path}", f"data.n_train={n_train}", "data.n_test=0", f"output_dir={folder}"
         start = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "ncenter_torch", "train", *RECIPE, *settings], stdout=sys.stderr
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
-        return time.perf_counter() - start, usage.ru_maxrss / 2**20
+        script = "import sys; from benchmarks.large import peak_bytes; from ncenter_torch.cli import main\n"
+        script += "assert main(sys.argv[1:]) == 0; print(peak_bytes())"
+        command = [sys.executable, "-c", script, "train", *RECIPE, *settings]
+        peak = subprocess.check_output(command, cwd=Path(__file__).parents[1]).split()[-1]
+        return time.perf_counter() - start, int(peak) / 2**30
 
 
 def rows(dataset, ethanol):
     """The cost does not depend on the labels, so without a dataset a few are repeated."""
     with tempfile.TemporaryDirectory() as folder:
-        path = dataset.path if dataset else Path(folder, "ethanol.h5")
+        path = Path(dataset.path).resolve() if dataset else Path(folder, "ethanol.h5")
         if not dataset:
             write(path, list(label(ethanol[:8], Theory(density_fit=True))) * 500)
         small, large = fit(path, 400), fit(path, 4000)

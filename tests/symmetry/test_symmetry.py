@@ -48,6 +48,13 @@ def test_wigner_matrices_turn_the_harmonics(seed):
         torch.testing.assert_close(before @ d.T, after, rtol=0, atol=1e-12)
 
 
+@given(seeds, st.integers(0, 3))
+def test_a_few_rows_of_the_wigner_matrices_equal_those_of_the_whole(seed, m_max):
+    rotation, m = torch.from_numpy(orthogonal(seed)), max(m_max, 1)
+    for l, (rows, whole) in enumerate(zip(WignerD(8)(rotation, m_max), WignerD(8)(rotation), strict=True)):
+        torch.testing.assert_close(rows, whole[max(l - m, 0) : l + m + 1], rtol=0, atol=1e-13)
+
+
 @given(seeds, st.booleans())
 def test_product_commutes_with_rotation_and_inversion(seed, improper):
     left, right = random_features(seed, 3, 2), random_features(seed + 50, 2, 3)
