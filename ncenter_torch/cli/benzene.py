@@ -84,7 +84,7 @@ def level_diagram(model: MatrixModel) -> Figure:
         axes.axvline(0, color=GREY, linewidth=0.7, zorder=0)
         axes.locator_params(axis="x", nbins=5)
         axes.set(xlabel="E2g strain (%)")
-    whole.set(title="The 27 lowest levels", ylabel="ε", ylim=(exact[0] - 0.2, exact[26] + 0.2))
+    whole.set(title="The 26 lowest levels", ylabel="ε", ylim=(exact[0] - 0.2, exact[25] + 0.2))
     change.set(title="Only E levels move to first order", ylabel="ε − ε(0)")
     change.legend(frameon=False, loc="upper center")
     return figure
