@@ -6,9 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase import Atoms
-from ase.data import chemical_symbols
 
 from ncenter_torch.chemistry.theory import Theory, same_name
 from ncenter_torch.data.dataset import Dataset, is_dataset, read
@@ -21,7 +19,8 @@ from ncenter_torch.data.splits import split
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.thermal import sample_thermal
 from ncenter_torch.errors import InputError
-from ncenter_torch.structures.tuples import find_pairs
+from ncenter_torch.symmetry.blocks import symbols
+from ncenter_torch.training.census import count_tuples
 
 log = logging.getLogger(__name__)
 
@@ -133,24 +132,18 @@ def require_coverage(
     """Refuse a test structure with an element, or a pair within the cutoff, that training would never see."""
     unseen: dict[tuple[int, ...], int] = {}
     for index in reversed(test):
-        unseen |= dict.fromkeys(_elements_and_pairs(source.structures[index], pair_cutoff), index)
-    unseen = {kind: index for kind, index in unseen.items() if kind[::-1] not in known}
+        unseen |= dict.fromkeys(count_tuples(source.structures[index], pair_cutoff, 2), index)
+    unseen = {kind: index for kind, index in unseen.items() if kind not in known}
     for index in train:
         if not unseen:
             return
-        for kind in _elements_and_pairs(source.structures[index], pair_cutoff):
+        for kind in count_tuples(source.structures[index], pair_cutoff, 2):
             unseen.pop(kind, None)
     if unseen:
         kind = min(unseen, key=len)
-        what = "the pair " * (len(kind) - 1) + "-".join(chemical_symbols[element] for element in kind)
+        what = "the pair " * (len(kind) - 1) + symbols(kind[::-1])
         raise InputError(
             f"structure {unseen[kind]} of {source.name} is in the test set and contains {what}, "
             f"which none of the {len(train)} training structures does. "
             "Train on more, change data.split or data.seed, or remove it."
         )
-
-
-def _elements_and_pairs(atoms: Atoms, cutoff: float) -> set[tuple[int, ...]]:
-    near = find_pairs([atoms], cutoff)[0]
-    pairs = np.sort(atoms.numbers[near], axis=1).tolist()
-    return {(element,) for element in atoms.numbers.tolist()} | set(map(tuple, pairs))

@@ -10,11 +10,11 @@ from ase import Atoms
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.cli import plots
 from ncenter_torch.cli.outputs import write_figure, write_text
-from ncenter_torch.cli.terminal import progress
 from ncenter_torch.data.dataset import Dataset
 from ncenter_torch.errors import about
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training.metrics import Evaluation, evaluate
+from ncenter_torch.training.progress import track
 
 REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
 _CHUNK, _ATOMS = 256, 10_000
@@ -23,7 +23,7 @@ _CHUNK, _ATOMS = 256, 10_000
 def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:
     """Predict a few structures at a time, so that memory does not grow with their number."""
     step = max(1, min(_CHUNK, _ATOMS // max(map(len, structures), default=1)))
-    for start in progress(range(0, len(structures), step), "Predicting"):
+    for start in track(range(0, len(structures), step), "Predicting"):
         chunk = slice(start, start + step)
         yield from model.predict(list(structures[chunk]), names=list(names[chunk]))
 

@@ -2,17 +2,14 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import track
 from rich.table import Table
 from rich.text import Text
-
-Item = TypeVar("Item")
 
 _WORST_BLOCKS = 5
 _ROWS = {
@@ -62,12 +59,6 @@ def showing_log() -> Iterator[None]:
         quiet.removeFilter(_is_warning)
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-def progress(items: Sequence[Item], description: str) -> Iterable[Item]:
-    """Pass `items` through, with a progress bar if someone is watching."""
-    console = Console(stderr=True)
-    return track(items, description, console=console, transient=True) if console.is_terminal else items
 
 
 def show_metrics(metrics: dict[str, Any], title: str) -> None:

@@ -38,19 +38,13 @@ class DistanceWeights(nn.Module):
     def fit(self, distances: Tensor) -> None:
         """Near pairs count more, as their matrix elements do. A few made-up pairs keep a narrow range tame."""
         spread = distances.min() + torch.linspace(-0.3, 3, 12).to(distances)
-        moments = [
-            (x * x[:, 1:2]).T @ (x * x[:, 1:2]) / len(x) for x in map(self._powers_and_decay, (distances, spread))
-        ]
-        count = len(self.mixing)
-        factor = torch.linalg.cholesky((moments[0] + 1e-3 * moments[1])[:count, :count])
+        near_first = (self._powers(r) * torch.exp(-r / DECAY)[:, None] for r in (distances, spread))
+        seen, made_up = (x.T @ x / len(x) for x in near_first)
+        factor = torch.linalg.cholesky(seen + 1e-3 * made_up)
         self.mixing.copy_(torch.linalg.inv(factor).T * factor[0, 0])
 
     def _powers(self, distances: Tensor) -> Tensor:
-        return self._powers_and_decay(distances)[:, : len(self.mixing)]
-
-    def _powers_and_decay(self, distances: Tensor) -> Tensor:
-        orders = torch.arange(len(self.mixing) + 1, device=distances.device)
-        return torch.exp(-distances[:, None] * orders / DECAY)
+        return torch.exp(-distances[:, None] * torch.arange(len(self.mixing), device=distances.device) / DECAY)
 
 
 class IntegralFeatures(nn.Module):
@@ -86,7 +80,7 @@ class IntegralFeatures(nn.Module):
         wanted = dict.fromkeys(keys)
         kinds = sorted({part for key in wanted for part in (key.elements, key.elements[:1], key.elements[-1:])})
         self.layout = MatrixBlocks(basis, kinds)
-        self.n_matrices, self.pair_cutoff = n_matrices, cutoff
+        self.pair_cutoff = cutoff
         self.pair_radial, self.atom_radial = pair_radial, atom_radial
         count = max(pair_radial, atom_radial)
         self.weights: Any = nn.ModuleDict({symbols(k): DistanceWeights(count, cutoff) for k in kinds if len(k) == 2})

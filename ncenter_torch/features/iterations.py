@@ -1,10 +1,9 @@
 """The two Clebsch-Gordan iterations of the paper. They compose to any number of centers N and order ν."""
 
-import torch
 from torch import Tensor
 
 from ncenter_torch.symmetry.coupling import CGProduct
-from ncenter_torch.symmetry.equivariants import Equivariants, leading
+from ncenter_torch.symmetry.equivariants import Channels, Equivariants, leading
 
 
 class AddNeighbour(CGProduct):
@@ -15,9 +14,7 @@ class AddNeighbour(CGProduct):
 
     def forward(self, features: Equivariants, density: Equivariants, first: Tensor | None = None) -> Equivariants:
         """`first` gives each sample's row in `density`; None if the samples are the atoms themselves."""
-        if first is not None:
-            density = {l: torch.index_select(x, 0, first) for l, x in leading(density, self.right).items()}
-        return super().forward(features, density)
+        return super().forward(features, _rows(density, self.right, first))
 
 
 class AddCenter(CGProduct):
@@ -28,6 +25,11 @@ class AddCenter(CGProduct):
 
     def forward(self, features: Equivariants, center: Equivariants, parent: Tensor | None = None) -> Equivariants:
         """`parent` gives, for each row of `center`, the row in `features` that it extends; None for the same."""
-        if parent is not None:
-            features = {l: torch.index_select(x, 0, parent) for l, x in leading(features, self.left).items()}
-        return super().forward(features, center)
+        return super().forward(_rows(features, self.left, parent), center)
+
+
+def _rows(features: Equivariants, channels: Channels, rows: Tensor | None) -> Equivariants:
+    """Return these rows of the channels that a product takes, or all features as they are for None."""
+    if rows is None:
+        return features
+    return {irrep: values.index_select(0, rows) for irrep, values in leading(features, channels).items()}

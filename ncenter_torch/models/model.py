@@ -152,7 +152,7 @@ class Model(nn.Module):
     def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
         """Return the head's dense arrays, with no baseline added, for structures that have been checked."""
         values: list[np.ndarray] = []
-        folded = FoldedLinear(self.features, self.head) if can_fold(self.features, self.head) else None
+        folded = FoldedLinear(self.features, self.head) if molecules and can_fold(self.features, self.head) else None
         for chunk in self.chunks(molecules, floats=FLOATS_PER_BATCH * (4 if folded else 1)):
             given = None if integrals is None else [integrals[index] for index in chunk]
             batch = self.batch([molecules[index] for index in chunk], given)

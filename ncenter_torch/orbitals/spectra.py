@@ -48,12 +48,6 @@ def solve(matrix: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     return levels, inverse_root @ orbitals
 
 
-def closed_shell_density(fock: Tensor, overlap: Tensor, n_occupied: int) -> Tensor:
-    """Return the density matrix with two electrons in each of the lowest `n_occupied` orbitals."""
-    occupied = solve(fock, overlap)[1][..., :n_occupied]
-    return 2 * occupied @ occupied.mT
-
-
 def occupied_projector(matrix: Tensor, n_occupied: int) -> Tensor:
     """Return the projector on the lowest levels of an orthogonal Hamiltonian: half its density matrix.
 

@@ -145,10 +145,11 @@ def _starting_points(
         model.head.choose_points(candidates, ranks.gather)
         ranks.copy_first(model.state_dict().values())
     counts = sum((found[index] for index in parts[-1]), Counts())
-    if not trainer.loss.blocks or len(parts[0]) < 2:  # the labels are only a guess, or cannot validate a change
+    # Known kinds are refitted only in closed form, to real labels, and if a change can be validated.
+    if trainer.name == "gradient" or not trainer.loss.blocks or len(parts[0]) < 2:
         counts = Counts({kind: count for kind, count in counts.items() if kind not in known})
     if trainer.name == "gradient":
-        fits = closed_form.intercepts(examples, parts, [kind for kind in counts if kind not in known])
+        fits = closed_form.intercepts(examples, parts, list(counts))
     else:
         widest = max(map(model.head.width, model.head.n_outputs))
         log.info("Fitting %d sectors with up to %d inputs.", len(model.head.n_outputs), widest)
