@@ -4,14 +4,16 @@ import warnings
 
 import numpy as np
 from ase import Atoms
-from pyscf import df, dft, gto, scf
+from pyscf import df, dft, gto, lib, scf
 
+from ncenter_torch.chemistry import two_grid
 from ncenter_torch.chemistry.molecule import field_potential, to_mole
 from ncenter_torch.chemistry.theory import Theory, field_of
 from ncenter_torch.errors import InputError
 
 ENERGY_TOLERANCE = 1e-10
 GRADIENT_TOLERANCE = 1e-8
+DFT_GRADIENT_TOLERANCE = 1e-6
 RETRY_GRADIENT_TOLERANCE = 1e-6
 MAX_CYCLES = 60
 
@@ -40,17 +42,29 @@ def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
     """
     solver = make_solver(atoms, theory)
     try:
-        solver.kernel()
-        if not solver.converged:
-            solver.conv_tol_grad = RETRY_GRADIENT_TOLERANCE
+        fock = converge(solver)
+    except np.linalg.LinAlgError:
+        return None
+    return None if fock is None else (fock, float(solver.e_tot))
+
+
+def converge(solver: scf.hf.SCF, density: np.ndarray | None = None) -> np.ndarray | None:
+    """Converge a PySCF mean-field object to its own tolerances, from `density` or else from its own guess.
+
+    Return the Fock matrix, or None on failure. The orbitals, the energy and `converged` are left in `solver`.
+    RKS and UKS take the two-grid scheme. Other solvers, and whatever that scheme does not converge, take
+    PySCF's DIIS and then its second-order solver, which settles for a gradient of `RETRY_GRADIENT_TOLERANCE`.
+    """
+    if two_grid.supports(solver) and (fock := two_grid.solve(solver, density)) is not None:
+        return fock
+    solver.kernel(density)
+    if not solver.converged:
+        tolerance = solver.conv_tol_grad or np.sqrt(solver.conv_tol)
+        with lib.temporary_env(solver, conv_tol_grad=max(tolerance, RETRY_GRADIENT_TOLERANCE)):
             second_order = solver.newton().set(max_cycle=50)
             second_order.kernel(solver.mo_coeff, solver.mo_occ)
             solver.kernel(second_order.make_rdm1())  # DIIS gains the last digits
-    except np.linalg.LinAlgError:
-        return None
-    if not solver.converged:
-        return None
-    return np.asarray(solver.get_fock()), float(solver.e_tot)
+    return np.asarray(solver.get_fock()) if solver.converged else None
 
 
 def make_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
@@ -67,9 +81,8 @@ def make_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
         core = solver.get_hcore() + field_potential(mol, field)
         solver.get_hcore = lambda *_: core
     solver.chkfile = None
-    return solver.set(
-        conv_tol=ENERGY_TOLERANCE, conv_tol_grad=GRADIENT_TOLERANCE, max_cycle=MAX_CYCLES, conv_check=False
-    )
+    gradient = GRADIENT_TOLERANCE if theory.is_hartree_fock else DFT_GRADIENT_TOLERANCE
+    return solver.set(conv_tol=ENERGY_TOLERANCE, conv_tol_grad=gradient, max_cycle=MAX_CYCLES, conv_check=False)
 
 
 def _fitting_basis(mol: gto.Mole, theory: Theory) -> dict:

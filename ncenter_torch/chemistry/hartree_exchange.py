@@ -1,0 +1,73 @@
+"""The Coulomb and exact-exchange part of a Kohn-Sham matrix, from PySCF's integrals."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import numpy as np
+from pyscf import df, dft, lib
+
+BLOCK_BYTES = 4e6
+"""The size of the fitted integrals that are unpacked at a time."""
+
+
+class HartreeExchange:
+    """G[P] = J[P] − Σ_ω c_ω K_ω[P_σ], with the shares c_ω of the solver's functional.
+
+    With `fitting`, its three-center integrals are contracted with NumPy's BLAS. Without, the solver builds J and K
+    from the change of the density since the last call, which lets it screen more integrals.
+    """
+
+    def __init__(self, solver: dft.rks.KohnShamDFT, fitting: df.DF | None) -> None:
+        self.solver, self.fitting = solver, fitting
+        omega, long_range, short_range = solver._numint.rsh_and_hybrid_coeff(solver.xc, spin=solver.mol.spin)
+        # As in PySCF, ω > 0 stands for erf(ωr)/r and ω < 0 for erfc(|ω|r)/r.
+        if omega == 0:
+            self.share, self.omega, self.attenuated_share = short_range, 0.0, 0.0
+        elif long_range == 0:
+            self.share, self.omega, self.attenuated_share = 0.0, -omega, short_range
+        else:
+            self.share, self.omega, self.attenuated_share = short_range, omega, long_range - short_range
+        self.last_density = self.last_potential = np.zeros(1)
+
+    def __call__(self, orbitals: Sequence[np.ndarray]) -> np.ndarray:
+        """Return G, (spin, n, n), for the density P = C Cᵀ of each spin's C. A closed shell has one C for both."""
+        density = np.stack([spin @ spin.T for spin in orbitals])
+        if self.fitting is None:
+            self.last_potential = self.last_potential + self._exact(density - self.last_density)
+            self.last_density = density
+            return self.last_potential
+        exchange = np.zeros_like(density)
+        for share, omega in (self.share, 0.0), (self.attenuated_share, self.omega):
+            if share:
+                with self.fitting.range_coulomb(omega) if omega else nullcontext(self.fitting) as fitting:
+                    exchange += share * _fitted_exchange(fitting, orbitals)
+        return _fitted_coulomb(self.fitting, density.sum(axis=0)) - exchange * (len(orbitals) / 2)
+
+    def _exact(self, density: np.ndarray) -> np.ndarray:
+        coulomb, full = self.solver.get_jk(self.solver.mol, density, with_k=bool(self.share))
+        exchange = self.share * full if self.share else np.zeros_like(density)
+        if self.attenuated_share:
+            exchange += self.attenuated_share * self.solver.get_k(self.solver.mol, density, omega=self.omega)
+        return coulomb.sum(axis=0) - exchange * (len(density) / 2)
+
+
+def _fitted_coulomb(fitting: df.DF, density: np.ndarray) -> np.ndarray:
+    """Return J = Σ_Q B_Q tr(B_Q P), where (μν|λσ) ≈ Σ_Q B_Qμν B_Qλσ."""
+    packed = lib.pack_tril(2 * density - np.diag(density.diagonal()))
+    return lib.unpack_tril(sum((block @ packed) @ block for block in fitting.loop(_block_size(fitting))))
+
+
+def _fitted_exchange(fitting: df.DF, orbitals: Sequence[np.ndarray]) -> np.ndarray:
+    """Return K = Σ_Q (B_Q C)(B_Q C)ᵀ for each spin's C."""
+    size, n = _block_size(fitting), fitting.mol.nao
+    exchange, buffer = np.zeros((len(orbitals), n, n)), np.empty((size, n, n))
+    for block in fitting.loop(size):
+        integrals = lib.unpack_tril(block, out=buffer)
+        for matrix, spin in zip(exchange, orbitals, strict=True):
+            half = (spin.T @ integrals).reshape(-1, n)  # (Q and orbital, n)
+            matrix += half.T @ half
+    return exchange
+
+
+def _block_size(fitting: df.DF) -> int:
+    return int(np.clip(BLOCK_BYTES / (8 * fitting.mol.nao**2), 8, 256))
