@@ -60,6 +60,9 @@ class ElectronicStructure:
 
     known_fermi_level: float | None = field(default=None, repr=False)
 
+    doubt: str | None = field(default=None, repr=False)
+    """Why the relaxation of a prediction cannot be trusted, or None."""
+
     bands = band_structure.bands
     fermi_level = property(band_structure.fermi_level)
     occupations = property(observables.occupations)

@@ -1,6 +1,6 @@
 """The semilocal exchange-correlation energy and potential, summed with NumPy's BLAS.
 
-The grid, the basis functions' values and the functional are PySCF's, and all sums are in float64.
+The grid, the basis functions' values and the functional are PySCF's.
 """
 
 from collections.abc import Sequence
@@ -11,14 +11,25 @@ from pyscf import dft
 BLOCK_SIZE = 672
 """Points at a time: few enough for the processor's cache, and a multiple of the 56 that PySCF screens together."""
 
-NEGLIGIBLE_VALUE = 1e-11
-"""A shell that stays below this on a block of points is left out there."""
-
 
 class ExchangeCorrelation:
-    """A solver's functional on one grid. Up to `memory` bytes of basis function values are kept between calls."""
+    """A solver's functional on one grid.
 
-    def __init__(self, solver: dft.rks.KohnShamDFT, grids: dft.Grids, memory: float = 0) -> None:
+    Args:
+        memory: this many bytes of basis function values are kept between calls.
+        dtype: of those values, and so of the sums within a block of points.
+        negligible: a shell that stays below this on a block of points is left out there.
+    """
+
+    def __init__(
+        self,
+        solver: dft.rks.KohnShamDFT,
+        grids: dft.Grids,
+        memory: float = 0,
+        dtype: type = np.float64,
+        negligible: float = 1e-11,
+    ) -> None:
+        self.dtype, self.negligible = dtype, negligible
         self.mol, self.functional, self.numint = solver.mol, solver.xc, solver._numint
         self.family = self.numint.libxc.xc_type(solver.xc)
         self.coords, self.weights, self.memory = grids.coords, grids.weights, memory
@@ -30,19 +41,20 @@ class ExchangeCorrelation:
         A closed shell has one C, for both spins together.
         """
         energy, potential = 0.0, np.zeros((len(orbitals), self.mol.nao, self.mol.nao))
+        orbitals = [spin.astype(self.dtype, copy=False) for spin in orbitals]
         for start in range(0, len(self.weights), BLOCK_SIZE):
             functions, values = self._basis_values(start)
             if not len(functions):
                 continue
             weights = self.weights[start : start + BLOCK_SIZE]
-            density = np.stack([self._density(values, spin[functions]) for spin in orbitals])  # (spin, variable, point)
+            density = np.stack([self._density(values, spin[functions]) for spin in orbitals], dtype=np.float64)
             per_electron, derivatives = self.numint.eval_xc_eff(
                 self.functional, density if len(orbitals) == 2 else density[0], deriv=1, xctype=self.family
             )[:2]
             energy += (weights * density[:, 0].sum(axis=0)) @ per_electron
             block = np.ix_(functions, functions) if len(functions) < self.mol.nao else ...
             for matrix, weighted in zip(potential, derivatives.reshape(density.shape) * weights, strict=True):
-                matrix[block] += self._half_potential(values, weighted)
+                matrix[block] += self._half_potential(values, weighted.astype(self.dtype))
         return float(energy), potential + potential.transpose(0, 2, 1)
 
     def _basis_values(self, start: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +62,7 @@ class ExchangeCorrelation:
         if start in self.kept:
             return self.kept[start]
         coords = np.asfortranarray(self.coords[start : start + BLOCK_SIZE])
-        mask = dft.gen_grid.make_mask(self.mol, coords, cutoff=NEGLIGIBLE_VALUE)  # (group of points, shell)
+        mask = dft.gen_grid.make_mask(self.mol, coords, cutoff=self.negligible)  # (group of points, shell)
         shells = mask.any(axis=0)
         functions = np.flatnonzero(np.repeat(shells, np.diff(self.mol.ao_loc)))
         if not len(functions):
@@ -60,7 +72,7 @@ class ExchangeCorrelation:
         values = dft.numint.eval_ao(
             near, coords, deriv=int(self.family != "LDA"), non0tab=np.ascontiguousarray(mask[:, shells])
         )
-        values = values.reshape(-1, len(coords), len(functions)).transpose(0, 2, 1)
+        values = values.reshape(-1, len(coords), len(functions)).transpose(0, 2, 1).astype(self.dtype, copy=False)
         if values.nbytes <= self.memory:
             self.memory -= values.nbytes
             self.kept[start] = functions, values

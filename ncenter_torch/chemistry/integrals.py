@@ -17,7 +17,7 @@ from ncenter_torch.chemistry.guess import coulomb_of_clouds, guess_fock
 from ncenter_torch.chemistry.molecule import field_potential, to_mole
 from ncenter_torch.chemistry.response import ChargePotential, CoarseRepulsion, density_of, occupied_orbitals, relax
 from ncenter_torch.chemistry.scf import check_method, functional_of
-from ncenter_torch.chemistry.spherical_atom import spherical_atom
+from ncenter_torch.chemistry.spherical_atom import occupied_atomic_orbitals
 from ncenter_torch.chemistry.theory import Theory, field_of
 from ncenter_torch.errors import InputError
 
@@ -88,7 +88,7 @@ class _System:
 
     def relaxed(self, start: np.ndarray, repulsion: ChargePotential | CoarseRepulsion) -> np.ndarray:
         """Let the Hamiltonian of neutral, spherical atoms respond to its own density. Return a stack of 1 or 2."""
-        free = (_atomic_orbitals(z, self.theory.basis, self.theory.ecp) for z in self.atoms.numbers.tolist())
+        free = (occupied_atomic_orbitals(z, self.theory.basis, self.theory.ecp) for z in self.atoms.numbers.tolist())
         fixed = start - repulsion(self.root @ block_diag(*free))
 
         def update(spins: np.ndarray) -> np.ndarray:
@@ -110,13 +110,6 @@ def _exact_exchange(theory: Theory) -> float:
         return 1.0
     omega, long_range, short_range = dft.numint.NumInt().rsh_and_hybrid_coeff(functional_of(theory))
     return (long_range + short_range) / 2 if omega else short_range
-
-
-@cache
-def _atomic_orbitals(element: int, basis: str, ecp: str | None) -> np.ndarray:
-    """Return C such that C Cᵀ is the density matrix of the spherical atom."""
-    weights, orbitals = np.linalg.eigh(spherical_atom(element, basis, ecp).density_matrix)
-    return orbitals[:, weights > 1e-10] * np.sqrt(weights[weights > 1e-10])
 
 
 @cache

@@ -3,12 +3,14 @@
 Both are worked out once for each element, on a radial grid. Lengths are in Bohr.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from pyscf import gto, scf
 from scipy.linalg import block_diag
+from scipy.special import spherical_jn
 
 from ncenter_torch.chemistry.basis_sets import free_atom
 
@@ -39,7 +41,22 @@ def spherical_atom(element: int, basis: str, ecp: str | None) -> SphericalAtom:
     density_matrix = np.asarray(scf.hf.init_guess_by_minao(atom))
     density_matrix = density_matrix * atom.nelectron / np.vdot(density_matrix, atom.intor("int1e_ovlp"))
     shells = _occupied_shells(atom, density_matrix)
-    return SphericalAtom(density_matrix, _cloud(atom, shells), *_exchange(atom, shells))
+    return SphericalAtom(density_matrix, _cloud(atom, shells), *_exchange(atom, shells, _coulomb))
+
+
+@cache
+def occupied_atomic_orbitals(element: int, basis: str, ecp: str | None) -> np.ndarray:
+    """Return C such that C Cᵀ is the density matrix of the spherical atom."""
+    weights, orbitals = np.linalg.eigh(spherical_atom(element, basis, ecp).density_matrix)
+    return orbitals[:, weights > 1e-10] * np.sqrt(weights[weights > 1e-10])
+
+
+@cache
+def long_range_exchange(element: int, basis: str, ecp: str | None, omega: float) -> np.ndarray:
+    """Return what `SphericalAtom.exchange` is for the kernel erf(ωr)/r in place of 1/r."""
+    atom = free_atom(element, basis, ecp)
+    shells = _occupied_shells(atom, spherical_atom(element, basis, ecp).density_matrix)
+    return _exchange(atom, shells, partial(_attenuated, omega=omega))[1]
 
 
 def _occupied_shells(atom: gto.Mole, density_matrix: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -66,7 +83,7 @@ def _cloud(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> gto.Mole:
     charges = functions @ _VOLUME
     system = np.block([[_coulomb(functions, functions, 0), charges[:, None]], [charges, 0.0]])
     weights = np.linalg.solve(system, np.append(_coulomb(functions, density, 0), atom.nelectron))[:-1]
-    cloud = _one_center([[0, *zip(exponents, weights, strict=True)]])
+    cloud = one_center([[0, *zip(exponents, weights, strict=True)]])
     start = cloud._bas[0, gto.PTR_COEFF]  # PySCF has normalised the function, but its charge is what counts
     cloud._env[start : start + len(weights)] *= atom.nelectron / (
         np.sqrt(4 * np.pi) * cloud.bas_ctr_coeff(0)[:, 0] @ _gaussians(0, cloud.bas_exp(0)) @ _VOLUME
@@ -74,8 +91,10 @@ def _cloud(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> gto.Mole:
     return cloud
 
 
-def _exchange(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> tuple[gto.Mole, np.ndarray]:
-    """Return projectors p and the matrix S⁻¹ K S⁻¹ among them."""
+def _exchange(
+    atom: gto.Mole, shells: list[tuple[int, np.ndarray]], kernel: Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+) -> tuple[gto.Mole, np.ndarray]:
+    """Return projectors p and the matrix S⁻¹ K S⁻¹ among them. `kernel` is `_coulomb` or its like."""
     functions, blocks = [], []
     highest = max(atom.bas_angular(n) for n in range(atom.nbas))
     for l in range(highest + _EXTRA_L + 1):
@@ -84,7 +103,7 @@ def _exchange(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> tuple[gto
         exponents = _even_tempered(0.07 * (1 + l / 2), tightest, ratio=2.3)
         radial = _gaussians(l, exponents)
         exchange = sum(
-            _angular_factor(l, k, order) * _coulomb(radial * orbital, radial * orbital, order)
+            _angular_factor(l, k, order) * kernel(radial * orbital, radial * orbital, order)
             for k, orbital in shells
             for order in range(abs(l - k), l + k + 1, 2)
         )
@@ -92,7 +111,7 @@ def _exchange(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> tuple[gto
         block = inverse @ exchange @ inverse
         blocks.append(np.kron((block + block.T) / 2, np.eye(2 * l + 1)))
         functions += [[l, (exponent, 1.0)] for exponent in exponents]
-    return _one_center(functions), block_diag(*blocks)
+    return one_center(functions), block_diag(*blocks)
 
 
 def _angular_factor(a: int, b: int, c: int) -> float:
@@ -111,6 +130,21 @@ def _coulomb(left: np.ndarray, right: np.ndarray, order: int) -> np.ndarray:
     return outer_with_inner(left, right) + outer_with_inner(right, left).T
 
 
+def _attenuated(left: np.ndarray, right: np.ndarray, order: int, omega: float) -> np.ndarray:
+    """Return `_coulomb` for erf(ωr)/r, whose term of order L is 2(2L + 1)/π ∫ exp(-k²/4ω²) j_L(kr) j_L(kr') dk."""
+    waves = _bessel_waves(order, omega)
+    return (left @ waves) @ (right @ waves).T
+
+
+@lru_cache(maxsize=16)
+def _bessel_waves(order: int, omega: float) -> np.ndarray:
+    """Return (r, k): j_L(kr) r² dr, times the root of that integral's weight at k."""
+    x, weights = np.polynomial.legendre.leggauss(64)
+    k, dk = 5 * omega * (x + 1), 5 * omega * weights
+    weight = 2 * (2 * order + 1) / np.pi * np.exp(-((k / 2 / omega) ** 2)) * dk
+    return spherical_jn(order, np.outer(_R, k)) * _VOLUME[:, None] * np.sqrt(weight)
+
+
 def _gaussians(l: int, exponents: np.ndarray) -> np.ndarray:
     """Return normalised radial Gaussians on the grid, one to a row."""
     return gto.gto_norm(l, exponents)[:, None] * _R**l * np.exp(-np.outer(exponents, _R**2))
@@ -120,5 +154,6 @@ def _even_tempered(low: float, high: float, ratio: float) -> np.ndarray:
     return low * ratio ** np.arange(max(3, np.ceil(np.log(high / low) / np.log(ratio)) + 1))[::-1]
 
 
-def _one_center(shells: list) -> gto.Mole:
+def one_center(shells: list) -> gto.Mole:
+    """Return these shells at the origin, on no nucleus."""
     return gto.M(atom=[("X", (0, 0, 0))], basis={"X": shells}, verbose=0, parse_arg=False)

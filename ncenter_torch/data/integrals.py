@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,12 +12,14 @@ import numpy as np
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import require_molecule
+from ncenter_torch.chemistry.room import require_room
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.cache import Calculation, cached_map
 from ncenter_torch.data.labelling import checked_basis
 from ncenter_torch.data.layout import unpack
 from ncenter_torch.data.workers import available_cores
 from ncenter_torch.errors import about
+from ncenter_torch.orbitals.basis import Basis
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,23 @@ def cached_matrices(
     for index, atoms in enumerate(structures):
         with about(f"structure {index}"):
             require_molecule(atoms, "features and baselines made of integrals")
-    checked_basis(dict(enumerate(structures)), theory, "the given list")
+    basis = checked_basis(dict(enumerate(structures)), theory, "the given list")
+    for atoms in structures:
+        with about(atoms.get_chemical_formula()):
+            require_room_for(calculation, atoms, theory, basis)
     theory = replace(theory, density_fit=False)  # none of them depends on it
     return CachedMatrices(cached_map(calculation, structures, theory, cache_dir, workers, progress))
+
+
+def require_room_for(calculation: Calculation, atoms: Atoms, theory: Theory, basis: Basis) -> None:
+    """Refuse a molecule that is too large for a calculation, and say how much memory it would take."""
+    if calculation.memory:
+        require_room(len(atoms), basis.n_orbitals(atoms.numbers), partial(calculation.memory, atoms, theory))
+
+
+def in_parallel(calculation: Calculation, count: int) -> bool:
+    """Say whether this many structures repay starting workers, or would take too much memory without them."""
+    return count >= calculation.min_parallel and (available_cores() > 1 or count > 256)
 
 
 @contextmanager
@@ -56,7 +73,7 @@ def fresh_matrices(
     """Yield the matrices of checked structures and leave nothing in the cache. A few never touch the disk."""
     if calculation is None:
         yield None
-    elif len(structures) < calculation.min_parallel or (available_cores() == 1 and len(structures) <= 256):
+    elif not in_parallel(calculation, len(structures)):
         yield [unpack(calculation.function(atoms, theory)) for atoms in structures]
     else:
         with TemporaryDirectory() as folder:

@@ -92,7 +92,8 @@ def pack(matrix: np.ndarray) -> np.ndarray:
 
 def unpack(values: np.ndarray) -> np.ndarray:
     """Undo `pack`."""
-    return np.take(values, _places(isqrt(2 * values.shape[-1])), axis=-1)
+    size = isqrt(2 * values.shape[-1])
+    return np.take(values, _places(size) if size <= 500 else _places.__wrapped__(size), axis=-1)  # too large to keep
 
 
 @lru_cache(maxsize=32)

@@ -1,6 +1,7 @@
 """Physical matrices as N-center features: they fall into the same (Q, λ, σ) blocks as a Hamiltonian."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import tee
 from typing import Any
 
 import torch
@@ -51,7 +52,8 @@ class IntegralFeatures(nn.Module):
     """The blocks of the batch's `matrices`. A pair also sees the on-site blocks of its two atoms.
 
     The leading `primary` channels of each block are the matrices' own; the others repeat those and the
-    atoms' blocks, weighted by functions of the pair's length.
+    atoms' blocks, weighted by functions of the pair's length. For a ridge, `penalty_groups` numbers each channel:
+    0 if it is made of the block itself, and 1 if of its atoms' blocks.
 
     Args:
         keys: the blocks to compute.
@@ -98,19 +100,35 @@ class IntegralFeatures(nn.Module):
         }
         own = {key: n * (pair_radial if len(key.elements) == 2 else 1) for key, n in self.primary.items()}
         self.channels = {key: n for key, n in total_channels([own, ends]).items() if n}
+        self.penalty_groups = {key: [0] * own.get(key, 0) + [1] * ends.get(key, 0) for key in self.channels}
 
     def forward(self, batch: Batch) -> Blocks:
+        plain = self._plain(batch)
+        return self._blocks(batch, plain, plain)
+
+    def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
+        """Yield each of `Batch.pieces` with its blocks. Only the atoms' blocks are kept, for their pairs."""
+        on_site: Blocks = {}
+        for piece in pieces:
+            plain = self._plain(piece)
+            for key in (key for key in plain if len(key.elements) == 1):
+                on_site[key] = torch.cat([on_site[key], plain[key]]) if key in on_site else plain[key]
+            yield self._blocks(piece, plain, on_site), piece
+
+    def _plain(self, batch: Batch) -> Blocks:
         if batch.matrices is None:
             raise InputError("integral features need a batch with `matrices`, such as `model.batch` returns.")
         plain = self.layout.from_flat(batch.matrices, batch)  # (matrix, sample, μ, Q)
-        plain = {key: values.permute(1, 2, 0, 3).flatten(2) for key, values in plain.items()}
+        return {key: values.permute(1, 2, 0, 3).flatten(2) for key, values in plain.items()}
+
+    def _blocks(self, batch: Batch, plain: Blocks, on_site: Blocks) -> Blocks:
         blocks = {key: values for key, values in plain.items() if len(key.elements) == 1 and key in self.channels}
         for kind, tuples in batch.tuples.items():
             if symbols(kind) in self.weights:
                 weights = self.weights[symbols(kind)](batch.vectors(tuples).norm(dim=-1))
                 keys = [key for key in self.channels if key.elements == kind]
                 own = {key: _weighted(plain[key], weights[:, : self.pair_radial]) for key in keys if key in plain}
-                ends = self._ends(plain, kind, keys, batch.rank[tuples.atoms]) if self.atom_radial else {}
+                ends = self._ends(on_site, kind, keys, batch.rank[tuples.atoms]) if self.atom_radial else {}
                 blocks |= concatenate([own, {k: _weighted(x, weights[:, : self.atom_radial]) for k, x in ends.items()}])
         return blocks
 
@@ -138,7 +156,10 @@ def _weighted(values: Tensor, weights: Tensor) -> Tensor:
 
 
 class JoinedFeatures(nn.Module):
-    """Several kinds of features side by side. The `primary` channels are those of the first."""
+    """Several kinds of features side by side. The `primary` channels are those of the first.
+
+    Each kind has `penalty_groups` of its own, which follow those of the kinds before it.
+    """
 
     def __init__(self, parts: Sequence[Any]) -> None:
         super().__init__()
@@ -146,9 +167,20 @@ class JoinedFeatures(nn.Module):
         self.channels, self.primary = total_channels(part.channels for part in parts), parts[0].primary
         self.cutoff, self.pair_cutoff = max(part.cutoff for part in parts), max(part.pair_cutoff for part in parts)
         self.n_centers = max(part.n_centers for part in parts)
+        self.penalty_groups: dict[BlockKey, list[int]] = {key: [] for key in self.channels}
+        for part in parts:
+            first = 1 + max((max(groups, default=-1) for groups in self.penalty_groups.values()), default=-1)
+            for key, count in part.channels.items():
+                own = part.penalty_groups[key] if hasattr(part, "penalty_groups") else [0] * count
+                self.penalty_groups[key] += [first + group for group in own]
 
     def forward(self, batch: Batch) -> Blocks:
         return concatenate(part(batch) for part in self.parts)
+
+    def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
+        streams = (part.in_pieces(own) for part, own in zip(self.parts, tee(pieces, len(self.parts)), strict=True))
+        for results in zip(*streams, strict=True):
+            yield concatenate(blocks for blocks, _ in results), results[0][1]
 
     def fit(self, batches: Collection[Batch], known: Collection[Elements] = (), gather: Gather = alone) -> None:
         for part in self.parts:

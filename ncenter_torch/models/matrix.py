@@ -13,15 +13,16 @@ from ase import Atoms
 from ncenter_torch.chemistry.checks import check_structure, require_molecule
 from ncenter_torch.chemistry.electronic_structure import TARGETS, ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
-from ncenter_torch.data.calculations import GUESS, INTEGRALS
-from ncenter_torch.data.integrals import cached_matrices, fresh_matrices
-from ncenter_torch.errors import InputError, require_choice
+from ncenter_torch.data.calculations import COARSE_LEVELS, GUESS, INTEGRALS, n_features
+from ncenter_torch.data.integrals import cached_matrices, fresh_matrices, in_parallel, require_room_for
+from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.models.model import Model
+from ncenter_torch.models.relaxation import RELAXED_TARGETS, Relaxation, by_spin
 from ncenter_torch.models.stacks import SpinBlocks, StackedBlocks
 from ncenter_torch.models.uncertainty import Uncertainty
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.blocks import MatrixBlocks
-from ncenter_torch.orbitals.sparse import MAX_DENSE, BlockMatrix, stack
+from ncenter_torch.orbitals.sparse import BlockMatrix, stack
 from ncenter_torch.structures.batch import Batch
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ _BASELINES = {
     "guess": GUESS,
     "one_electron": INTEGRALS["one_electron"],
     "relaxed_guess": INTEGRALS["guess_fock"],
+    **{name: level.matrices for name, level in COARSE_LEVELS.items()},
 }
 
 
@@ -47,11 +49,13 @@ class MatrixModel(Model):
         kinds: the elements and element pairs that it serves, such as [[8], [1], [8, 1], [1, 1]].
         basis, theory: the orbitals, and how the training matrices were computed.
         target: one of `TARGETS`.
-        baseline: what the head gives the difference from: None, `guess`, `relaxed_guess` or `one_electron`.
+        baseline: what the head gives the difference from: None, `guess`, `relaxed_guess`, `one_electron`,
+            `coarse_scf` or `gridless_scf`.
         charges, spins: those of the training structures. Any spin but 0 makes the model unrestricted.
         states: formula -> [charge, spin], for features that cannot tell two states of a molecule apart.
         with_overlap: whether it predicts the overlap beside the Fock matrix.
         calibrated: whether it has an error estimate.
+        relaxed: the head gives only what the response of the baseline's coarse SCF leaves, and predictions relax.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class MatrixModel(Model):
         states: Mapping[str, list[int]] | None = None,
         with_overlap: bool = False,
         calibrated: bool = False,
+        relaxed: bool = False,
         **shared: Any,
     ) -> None:
         require_choice("target", target, TARGETS)
@@ -88,6 +93,10 @@ class MatrixModel(Model):
             raise InputError(
                 "crystals and GTH bases take features=density and no baseline, as +experiment=crystal has."
             )
+        self.relaxation: Relaxation | None = None
+        if relaxed:
+            require_choice("the target of a model that relaxes", target, RELAXED_TARGETS)
+            self.relaxation, self.settings["relaxed"] = Relaxation(COARSE_LEVELS[str(baseline)], self.theory), True
         self.uncertainty: Uncertainty | None = None
         if calibrated:
             self.set_uncertainty(self.new_uncertainty())
@@ -111,9 +120,25 @@ class MatrixModel(Model):
 
     def estimates(self, structures: Sequence[Atoms], baseline: str | None, **cache: Any) -> Iterator[Any]:
         """Yield the target matrix that a baseline gives for each structure, or zeros for None."""
+        yield from self._baselines(structures, self._cached(baseline, structures, **cache))
+
+    def training_baselines(
+        self, references: Iterable[ElectronicStructure], structures: Sequence[Atoms], names: Sequence[str], **cache: Any
+    ) -> Iterator[Any]:
+        """Yield the part of each reference that the head need not learn. Only a model that relaxes reads them."""
+        matrices, responses = self._cached(self.baseline, structures, **cache), None
+        if self.relaxation and matrices:
+            responses = self.relaxation.responses(references, structures, matrices, names, **cache)
+        yield from self._baselines(structures, matrices, responses)
+
+    def predict_cached(self, structures: Sequence[Atoms]) -> list[ElectronicStructure]:
+        """Predict training structures, whose integrals are in the cache, with no checks and no warnings."""
+        values = self.values(structures, self.integrals(structures, progress=False))
+        return self._finished(structures, values, self._cached(self.baseline, structures, progress=False), [])
+
+    def _cached(self, baseline: str | None, structures: Sequence[Atoms], **cache: Any) -> Sequence[np.ndarray] | None:
         calculation = _BASELINES[baseline]
-        matrices = cached_matrices(calculation, structures, self.theory, **cache) if calculation else None
-        yield from self._baselines(structures, matrices)
+        return cached_matrices(calculation, structures, self.theory, **cache) if calculation else None
 
     def head_values(self, matrix: np.ndarray) -> np.ndarray:
         """Return what the head should give for a matrix. With two spins, each is the closed shell that doubles it."""
@@ -143,16 +168,20 @@ class MatrixModel(Model):
         return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, None, overlap, estimate)
 
     def values(self, molecules: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> list[Any]:
-        """Return what the head gives: dense arrays, but a `BlockMatrix` for a crystal or a large molecule."""
-        if self.needs_integrals:
+        """Return what the head gives: dense arrays, or without integrals a `BlockMatrix` for a large structure."""
+        large = {index for index, atoms in enumerate(molecules) if atoms.pbc.any() or len(atoms) >= SPARSE_FROM}
+        if not large:
             return super().values(molecules, integrals)
-        sparse = [atoms.pbc.any() or len(atoms) >= SPARSE_FROM for atoms in molecules]
-        dense = iter(super().values([atoms for atoms, chosen in zip(molecules, sparse, strict=True) if not chosen]))
-        return [self._in_pieces(x) if chosen else next(dense) for x, chosen in zip(molecules, sparse, strict=True)]
+        small = [index for index in range(len(molecules)) if index not in large]
+        given = None if integrals is None else [integrals[index] for index in small]
+        values = dict(zip(small, super().values([molecules[index] for index in small], given), strict=True))
+        for index in sorted(large):
+            blocks = self._in_pieces(self.batch([molecules[index]], None if integrals is None else [integrals[index]]))
+            values[index] = blocks.to_dense().numpy() if self.needs_integrals else blocks
+        return [values[index] for index in range(len(molecules))]
 
     @torch.no_grad()
-    def _in_pieces(self, atoms: Atoms) -> BlockMatrix:
-        batch, basis = self.geometry([atoms]), self.layout.basis
+    def _in_pieces(self, batch: Batch) -> BlockMatrix:
         self._require_known(batch.tuples)
         sizes = {kind: max(1, FLOATS_PER_PIECE // self._floats_per_sample(kind)) for kind in self.kinds}
         values, done = {}, dict.fromkeys(batch.tuples, 0)
@@ -163,7 +192,7 @@ class MatrixModel(Model):
                 values[kind] = torch.empty(shape, dtype=torch.float64, device="cpu")
             values[kind].narrow(-3, done[kind], piece.shape[-3]).copy_(piece)
             done[kind] += piece.shape[-3]
-        return BlockMatrix.from_batch(values, batch, basis)
+        return BlockMatrix.from_batch(values, batch, self.layout.basis)
 
     def batch(self, structures: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> Batch:
         batch = self.geometry(structures)
@@ -172,20 +201,30 @@ class MatrixModel(Model):
         if integrals is None:
             with fresh_matrices(self._integrals, structures, self.theory) as computed:
                 integrals = list(computed or ())
-        if self.n_spins == 2:  # a closed shell has no differences between its spins
-            integrals = [x if len(x) > self._integrals.n_matrices else np.concatenate([x, 0 * x]) for x in integrals]
-        return batch.with_matrices(integrals)
+        return batch.with_matrices([self._features_in(stack, self._integrals.n_matrices) for stack in integrals])
 
-    def _baselines(self, structures: Sequence[Atoms], matrices: Sequence[np.ndarray] | None) -> Iterator[Any]:
+    def _features_in(self, stack: np.ndarray, n_matrices: int) -> np.ndarray:
+        spins = stack.reshape(-1, n_matrices, *stack.shape[1:])[:, -n_features(self.settings["features"]["name"]) :]
+        if len(spins) < self.n_spins:  # a closed shell has no differences between its spins
+            spins = np.concatenate([spins, 0 * spins])
+        return spins.reshape(-1, *stack.shape[1:])
+
+    def _baselines(
+        self,
+        structures: Sequence[Atoms],
+        matrices: Sequence[np.ndarray] | None,
+        responses: Iterator[np.ndarray] | None = None,
+    ) -> Iterator[Any]:
         """`matrices` holds for each structure its guess Fock matrix, or its stack of integrals."""
         if matrices is None:
             yield from [0.0] * len(structures)
             return
         for atoms, matrix in zip(structures, matrices, strict=True):
-            guess, form = (matrix, "fock") if matrix.ndim == 2 else (matrix[0], "lowdin")
-            if spin_of(atoms):
-                splitting = 0.0 if matrix.ndim == 2 else matrix[len(matrix) // 2]
-                guess = np.stack([guess + splitting, guess - splitting])
+            if matrix.ndim == 2:
+                spins, form = np.stack([matrix] * (2 if spin_of(atoms) else 1)), "fock"
+            else:
+                spins, form = by_spin(matrix, 0, atoms) + (next(responses) if responses else 0), "lowdin"
+            guess = spins if spin_of(atoms) else spins[0]
             yield ElectronicStructure(atoms, guess, form, self.basis, self.theory).to(self.target).matrix
 
     def _as_atoms(self, structure: Any) -> Atoms:
@@ -202,11 +241,8 @@ class MatrixModel(Model):
         super()._check(atoms)
         if self.needs_integrals:
             require_molecule(atoms, "this model's integrals")
-            if (size := self.basis.n_orbitals(atoms.numbers)) > MAX_DENSE:
-                raise InputError(
-                    f"it has {size} orbitals, but this model's integrals are dense and end at {MAX_DENSE}. A model "
-                    "with features=density and no baseline predicts any size, as a block-sparse matrix."
-                )
+        for calculation in filter(None, {self._integrals, _BASELINES[self.baseline]}):
+            require_room_for(calculation, atoms, self.theory, self.basis)
         for name, value, known in (("charge", charge_of(atoms), self.charges), ("spin", spin_of(atoms), self.spins)):
             if value not in known:
                 trained = ", ".join(map(str, known))
@@ -220,15 +256,37 @@ class MatrixModel(Model):
 
     def _predict(self, molecules: list[Atoms], names: Sequence[str]) -> list[Any]:
         baseline = _BASELINES[self.baseline]
-        with ExitStack() as stack:
-            matrices = {
-                calculation: stack.enter_context(fresh_matrices(calculation, molecules, self.theory))
-                for calculation in {self._integrals, baseline}  # often one and the same
-            }
-            values = self.values(molecules, matrices[self._integrals])
-            predictions = list(map(self.assemble, molecules, values, self._baselines(molecules, matrices[baseline])))
+        if self.relaxation and not in_parallel(self.relaxation.level.matrices, len(molecules)):
+            predictions = [self._predict_one(self.relaxation, *own) for own in zip(molecules, names, strict=False)]
+        else:
+            with ExitStack() as stack:
+                matrices = {
+                    calculation: stack.enter_context(fresh_matrices(calculation, molecules, self.theory))
+                    for calculation in {self._integrals, baseline}  # often one and the same
+                }
+                values = self.values(molecules, matrices[self._integrals])
+                predictions = self._finished(molecules, values, matrices[baseline], names)
         _warn_of_novelty({name: p.novelty for name, p in zip(names, predictions, strict=False) if (p.novelty or 0) > 1})
         return predictions
+
+    def _predict_one(self, relaxation: Relaxation, atoms: Atoms, name: str) -> ElectronicStructure:
+        def learned(stack: np.ndarray) -> ElectronicStructure:
+            (values,) = self.values([atoms], [stack] if self._integrals is relaxation.level.matrices else None)
+            return self.assemble(atoms, values, next(self._baselines([atoms], [stack])))
+
+        with about(name):
+            return relaxation.predict_one(atoms, name, learned)
+
+    def _finished(
+        self,
+        structures: Sequence[Atoms],
+        values: list[Any],
+        matrices: Sequence[np.ndarray] | None,
+        names: Sequence[str],
+    ) -> list[ElectronicStructure]:
+        """Add to the head's values the baselines that `matrices` hold, and relax the sums if this model does."""
+        sums = list(map(self.assemble, structures, values, self._baselines(structures, matrices)))
+        return self.relaxation.predict_many(sums, matrices, names) if self.relaxation and matrices else sums
 
 
 def _warn_of_novelty(outside: dict[str, float]) -> None:

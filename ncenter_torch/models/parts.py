@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ncenter_torch.data.calculations import INTEGRALS
+from ncenter_torch.data.calculations import INTEGRALS, n_features
 from ncenter_torch.errors import InputError, about, require_choice, require_count
 from ncenter_torch.features.density import GaussianExpansion
 from ncenter_torch.features.field import FieldResponse
@@ -68,7 +68,7 @@ def _features(
     integrals, correlations = options.pop("integrals", {}), options.pop("correlations", False)
     _refuse_unknown(integrals, IntegralFeatures)
     keys = keys_up_to(2 * max(max(basis.shells[z]) for z in elements))
-    module = IntegralFeatures(keys, basis, n_spins * INTEGRALS[name].n_matrices, **integrals)
+    module = IntegralFeatures(keys, basis, n_spins * n_features(name), **integrals)
     _refuse_unknown({key: None for key in options if key != "field_order"}, NCenterFeatures)
     return JoinedFeatures([module, _correlations(options, keys_up_to, elements)]) if correlations else module
 

@@ -120,9 +120,8 @@ class MatrixBlocks(nn.Module):
 
     def _orbitals(self, batch: Batch) -> Tensor:
         orbitals = torch.zeros_like(batch.numbers)
-        for kind, tuples in batch.tuples.items():
-            if len(kind) == 1:
-                orbitals[tuples.atoms[:, 0]] = self.basis.size(kind[0])
+        for element in self.basis.shells:
+            orbitals.masked_fill_(batch.numbers == element, self.basis.size(element))
         return orbitals
 
     def _locate(self, batch: Batch) -> dict[Elements, tuple[Tensor, Tensor]]:

@@ -122,6 +122,7 @@ class _Problem:
             basis = ranks.gather(self.basis.cpu() if ranks.own() == 0 else None)[0]  # eigenvectors' signs may differ
             self.basis = torch.block_diag(torch.eye(int(sector.invariant)), basis).to(self.basis)
             self.whiten = 0.0  # the kernel has whitened its features already
+        self.groups = _groups(model, sector) if self.basis is None else None
         self.width, device = head.width(sector), next(head.parameters()).device
         n_inputs = self.width if self.basis is None else self.basis.shape[1]
         self.ridge = Ridge(n_inputs, head.n_outputs[sector], head.folds, sector.invariant, device)
@@ -130,11 +131,19 @@ class _Problem:
         self.ridge.add(rows if self.basis is None else rows.to(self.basis) @ self.basis, targets, fold)
 
     def solve(self, penalty: float | None, floor: float, spare: bool) -> Solution:
-        solution = self.ridge.solve(penalty, self.whiten, floor, spare)
+        solution = self.ridge.solve(penalty, self.whiten, floor, spare, self.groups)
         if self.basis is None:
             return solution
         others = None if solution.without_first is None else self.basis @ solution.without_first
         return Solution(self.basis @ solution.weights, self.basis.new_ones(self.width), solution.residual_rms, others)
+
+
+def _groups(model: Model, sector: Sector) -> list[int] | None:
+    """Return the group of each of a sector's features, if the features come in groups."""
+    head, groups = model.head, getattr(model.features, "penalty_groups", None)
+    if groups is None:
+        return None
+    return [group for key in head.inputs if sector in head.frame.sectors(key) for group in groups[key]]
 
 
 def _solve(problems: dict[Sector, _Problem], penalty: float | None, spare: bool) -> Weights:

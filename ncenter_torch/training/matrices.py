@@ -3,17 +3,21 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import as_molecule, is_crystal
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import charge_of, same_name, spin_of
+from ncenter_torch.data.calculations import COARSE_LEVELS
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.models.relaxation import RELAXED_TARGETS
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.spectra import occupied_projector, overlap_power, transform
 from ncenter_torch.symmetry.blocks import Elements, symbols
@@ -31,6 +35,9 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_OUT = 100
 """The error estimate is calibrated on at most this many structures."""
+
+ATOMS_AT_ONCE = 1000
+"""Their predictions are held for about this many atoms at a time."""
 
 
 def train(dataset: Sequence[ElectronicStructure], **settings: Any) -> MatrixModel:
@@ -88,6 +95,7 @@ def learning_curve(
         "theory": asdict(theory),
         "target": trial.target,
         "baseline": trial.baseline,
+        "relaxed": trial.baseline in COARSE_LEVELS and trial.target in RELAXED_TARGETS and bool(settings.loss.blocks),
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
         "spins": _spins(structures, settings.loss, init),
         "states": {} if trial.target == "overlap" or _sees_state(trial) else _states(structures, init),
@@ -117,14 +125,10 @@ def _held_out_predictions(
 ) -> Iterator[tuple[ElectronicStructure, ElectronicStructure]]:
     examples, stride = trial.examples, len(trial.held_out) // (MAX_HELD_OUT + 1) + 1
     model: Any = examples.model.eval()
-    for chunk in examples.chunks(trial.held_out[::stride]):
-        structures = [examples.structures[index] for index in chunk]
-        integrals = None if examples.integrals is None else [examples.integrals[index] for index in chunk]
-        values, baselines = (
-            model.values(structures, integrals),
-            model.estimates(structures, model.baseline, progress=False),
-        )
-        for index, predicted in zip(chunk, map(model.assemble, structures, values, baselines), strict=True):
+    indices = ranks.share(trial.held_out[::stride])
+    sizes = np.cumsum([len(examples.structures[index]) for index in indices]) // ATOMS_AT_ONCE
+    for chunk in ([i for i, number in zip(indices, sizes, strict=True) if number == n] for n in np.unique(sizes)):
+        for index, predicted in zip(chunk, model.predict_cached([examples.structures[i] for i in chunk]), strict=True):
             reference = dataset[index].to(model.target)
             yield replace(predicted, known_overlap=reference.known_overlap), reference
 
@@ -163,15 +167,25 @@ def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], struct
     cache = {"progress": ranks.own() == 0}
     integrals = model.integrals(own, **cache)
     log.info("Preparing %d %s matrices.", len(structures), model.target)
-    baselines, guesses = (model.estimates(own, baseline, **cache) for baseline in (model.baseline, "relaxed_guess"))
+
+    def references() -> Iterator[ElectronicStructure]:
+        for index in indices:
+            entry = dataset[index]
+            with about(name(index)):
+                if entry.theory != model.theory:
+                    raise InputError(f"its level of theory is {entry.theory}, but the first one's is {model.theory}.")
+                reference = entry.to(model.target)
+                reference.by_spin()  # refuses a number of matrices that contradicts the spin
+            yield reference
+
+    baselines = model.training_baselines(references(), own, list(map(name, indices)), **cache)
+    guesses = model.estimates(own, model.baseline if model.baseline in COARSE_LEVELS else "relaxed_guess", **cache)
     values, spectra = Spool(), Spool() if loss.spectral else None
-    for index in track(indices, "Preparing targets"):
-        entry = dataset[index]
+    first = list(islice(baselines, 1))  # this computes them all, under a progress bar of its own
+    for index, reference, baseline in zip(
+        track(indices, "Preparing targets"), references(), chain(first, baselines), strict=True
+    ):
         with about(name(index)):
-            if entry.theory != model.theory:
-                raise InputError(f"its level of theory is {entry.theory}, but the first one's is {model.theory}.")
-            reference, baseline = entry.to(model.target), next(baselines)
-            reference.by_spin()  # refuses a number of matrices that contradicts the spin
             values[index] = model.label(
                 reference if loss.blocks else replace(reference, stored=next(guesses)), baseline
             )

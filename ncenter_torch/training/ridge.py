@@ -1,22 +1,21 @@
-"""Ridge regression of many targets on one design matrix, streamed, with a cross-validated penalty for each."""
+"""Ridge regression of many targets on one design matrix, streamed, with cross-validated penalties."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ncenter_torch.training import ranks
+from ncenter_torch.training.penalties import PENALTIES, Fit, ScaledProblem
 
-PENALTIES = [10.0**-power for power in range(1, 17)]
-"""The grid, relative to the summed squares of all features."""
+GROUP_SHARES = (0.01, 0.1, 1.0, 10.0)
+"""The sizes at which a further group of inputs is tried, beside the first. Its penalty is α over their square."""
 
-UNVALIDATED_PENALTY = 1e-10
-"""Used when fewer than two folds have data."""
+GROUP_MARGIN = 0.9
+"""An output uses a further group only if its validation error, a sum of squares, falls below this share."""
 
-_PLATEAU = 1e-6  # above it, one dominant feature can hide the gains that are still to come
 _PANEL = 384
-_ROUNDING = 2e-16
 
 
 class Solution(NamedTuple):
@@ -79,7 +78,12 @@ class Ridge:
         return torch.stack(parts).sum(dim=0)[: self.n_inputs]
 
     def solve(
-        self, penalty: float | None = None, whiten: float = 0.0, floor: float = 0.0, spare: bool = False
+        self,
+        penalty: float | None = None,
+        whiten: float = 0.0,
+        floor: float = 0.0,
+        spare: bool = False,
+        groups: Sequence[int] | None = None,
     ) -> Solution:
         """Fit all rows so far. More can be added afterwards.
 
@@ -88,37 +92,31 @@ class Ridge:
             whiten: each input is divided by its root mean square to this power before it is penalised.
             floor: the least value taken for the summed squares, so that pure rounding noise gets no weight.
             spare: also fit without the first fold, at the same penalties.
+            groups: a number for each input but the intercept. Cross-validation starts with the lowest group alone.
+                Each further one gets a penalty of its own, and only the outputs that it clearly improves use it.
         """
-        squares = self.squares()
-        total = max(float(squares[self.free :].sum()), floor, 1e-100)
-        padded = squares + 1e-10 * total / max(self.n_inputs, 1)
-        scale = padded ** (-whiten / 2)
-        scale /= (total * (padded * scale**2)[self.free :].sum() / padded[self.free :].sum()).sqrt()
-        scale[: self.free] = padded[: self.free].rsqrt()
+        squares, count = self.squares(), sum(self.counts)
+        padded = squares + 1e-10 * max(float(squares[self.free :].sum()), floor, 1e-100) / max(self.n_inputs, 1)
+        labels = torch.full_like(squares, -1)
+        labels[self.free :] = 0 if groups is None or penalty else squares.new_tensor(groups)
+        scales = [_scale(squares, labels == label, whiten, floor) for label in labels[self.free :].unique()]
+        scale = sum(scales[:1], torch.where(labels < 0, padded.rsqrt(), 0))
 
-        grams, span = self._scaled_grams(scale)
-        size = len(grams[0]) - (self.width - self.n_inputs)
-        whole = sum(grams[1:], grams[0])
-        if penalty is None and len(grams) > 1:
-            penalties, errors = self._cross_validate(whole, grams, size)
-        else:
-            penalties, errors = whole.new_full((len(whole) - size,), penalty or UNVALIDATED_PENALTY), None
+        best = self._problem(scale).fit(penalty, spare)
+        for further in scales[1:] if sum(map(bool, self.counts)) > 1 else ():
+            scale, best = self._with_group(scale, best, further, spare)
+        return Solution(best.weights, (padded / count).sqrt(), (best.errors.clamp(min=0) / count).sqrt(), best.others)
 
-        def fit(gram: Tensor) -> Tensor:
-            weights = gram.new_zeros(size, len(penalties))
-            for value in penalties.unique().tolist():
-                weights[:, penalties == value] = self._weights(gram, size, value)[:, penalties == value]
-            return weights
-
-        def unscaled(weights: Tensor) -> Tensor:
-            if span is not None:
-                weights = torch.cat([weights[: self.free], span @ weights[self.free :]])
-            return weights * scale[:, None]
-
-        weights, count = fit(whole), sum(self.counts)
-        errors = _errors(whole, weights) if errors is None else errors
-        others = unscaled(fit(whole - grams[0]) if self.counts[0] else weights) if spare else None
-        return Solution(unscaled(weights), (padded / count).sqrt(), (errors.clamp(min=0) / count).sqrt(), others)
+    def _with_group(self, scale: Tensor, before: Fit, further: Tensor, spare: bool) -> tuple[Tensor, Fit]:
+        """Try a further group at each share. Return the scale to go on from, and each output's best fit."""
+        highest = min(10 * float(before.penalties.max()), PENALTIES[0])
+        best, bar, votes = before, GROUP_MARGIN * before.errors, torch.zeros_like(before.errors)
+        for share in GROUP_SHARES:
+            fit = self._problem(scale + share * further).fit(None, spare, highest)
+            better = fit.errors < bar
+            best, bar = fit.where(better, best), torch.where(better, 0.99 * fit.errors, bar)
+            votes[better] = share
+        return scale + votes.median() * further, best
 
     def _flush(self) -> None:
         if not self.grams:
@@ -132,51 +130,28 @@ class Ridge:
                     gram[start:, start : start + _PANEL].addmm_(rows[:, start:].T, rows[:, start : start + _PANEL])
                 fold.clear()
 
-    def _scaled_grams(self, scale: Tensor) -> tuple[list[Tensor], Tensor | None]:
-        """Return the Gram matrix of each fold that has data, and the basis of the inputs if it is a new one."""
-        scale = torch.nn.functional.pad(scale, (0, self.width - self.n_inputs), value=1)
+    def _problem(self, scale: Tensor) -> ScaledProblem:
+        """Return the Gram matrices of the folds that have data, for the inputs whose scale is not zero."""
+        used = scale.nonzero()[:, 0]
+        columns = torch.cat([used, torch.arange(self.n_inputs, self.width, device=used.device)])
+        factors = torch.nn.functional.pad(scale[used], (0, self.width - self.n_inputs), value=1)
         if self.grams:
             self._flush()
             filled = (gram for gram, count in zip(self.grams, self.counts, strict=True) if count)
-            return [(gram.tril() + gram.tril(-1).T).mul_(scale).mul_(scale[:, None]) for gram in filled], None
-        rows = torch.cat([rows for fold in self.rows for rows in fold]) * scale
-        span, coordinates = torch.linalg.qr(rows[:, self.free : self.n_inputs].T)
-        rows = torch.cat([rows[:, : self.free], coordinates.T, rows[:, self.n_inputs :]], dim=1)
-        return [fold.T @ fold for fold in rows.split(self.counts) if len(fold)], span
-
-    def _cross_validate(self, whole: Tensor, folds: list[Tensor], size: int) -> tuple[Tensor, Tensor]:
-        """Walk down the grid until no output has gained for two steps. Return the best penalties and errors."""
-        best = whole.new_full((len(whole) - size,), torch.inf)
-        penalties, idle = torch.zeros_like(best), 0
-        for penalty, errors in self._path(whole, folds, size):
-            idle = 0 if penalty > _PLATEAU or (errors < 0.995 * best).any() else idle + 1
-            better = errors < 0.999 * best  # on a plateau, rounding must not choose
-            penalties[better], best[better] = penalty, errors[better]
-            if idle == 2:
-                break
-        return penalties, best
-
-    def _path(self, whole: Tensor, folds: list[Tensor], size: int) -> Iterator[tuple[float, Tensor]]:
-        rests = [whole - fold for fold in folds]
-        for penalty in PENALTIES:
-            errors = [_errors(f, self._weights(r, size, penalty)) for f, r in zip(folds, rests, strict=True)]
-            yield penalty, torch.stack(errors).sum(dim=0)
-
-    def _weights(self, gram: Tensor, size: int, penalty: float) -> Tensor:
-        """Solve by Cholesky. A penalty that drowns in the Gram matrix's rounding is raised until it does not."""
-        for _ in PENALTIES:
-            matrix = gram[:size, :size].clone()
-            matrix.diagonal()[self.free :] += penalty
-            matrix.diagonal()[: self.free] += 1e-30
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
-                return torch.cholesky_solve(gram[:size, size:], factor)
-            penalty *= 10
-        raise FloatingPointError("the features or targets of a fit are not finite")
+            lower = (gram if len(columns) == self.width else gram[columns[:, None], columns] for gram in filled)
+            grams = [(gram.tril() + gram.tril(-1).T).mul_(factors).mul_(factors[:, None]) for gram in lower]
+            return ScaledProblem(grams, scale, None, self.free, bool(self.counts[0]))
+        rows, span = torch.cat([rows[:, columns] for fold in self.rows for rows in fold]) * factors, None
+        if len(rows) < len(used):
+            span, coordinates = torch.linalg.qr(rows[:, self.free : len(used)].T)
+            rows = torch.cat([rows[:, : self.free], coordinates.T, rows[:, len(used) :]], dim=1)
+        grams = [fold.T @ fold for fold in rows.split(self.counts) if len(fold)]
+        return ScaledProblem(grams, scale, span, self.free, bool(self.counts[0]))
 
 
-def _errors(gram: Tensor, weights: Tensor) -> Tensor:
-    """Return |X w - y|² for each output, plus the rounding error that large weights bring into this formula."""
-    size = len(weights)
-    fitted = (weights * (gram[:size, :size] @ weights - 2 * gram[:size, size:])).sum(dim=0)
-    return gram.diagonal()[size:] + fitted + _ROUNDING * (gram.diagonal()[:size] @ weights.square())
+def _scale(squares: Tensor, members: Tensor, whiten: float, floor: float) -> Tensor:
+    """Return factors that bring the summed squares of one group of inputs to 1, and zeros for the other inputs."""
+    total = max(float(squares[members].sum()), floor, 1e-100)
+    padded = squares + 1e-10 * total / members.sum()
+    scale = padded ** (-whiten / 2) * members
+    return scale / (total * (padded * scale**2).sum() / padded[members].sum()).sqrt()

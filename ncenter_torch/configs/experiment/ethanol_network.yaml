@@ -1,5 +1,5 @@
 # @package _global_
-# Ethanol at RHF/def2-SVP: the network on guess Fock features. Without data.path, it samples.
+# Ethanol at RHF/def2-SVP: the network on the features of a coarse SCF. Without data.path, it samples.
 defaults:
   - network
   - _self_

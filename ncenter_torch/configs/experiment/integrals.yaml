@@ -1,7 +1,7 @@
 # @package _global_
-# For any molecules: the closed form on guess Fock features.
+# For any molecules: the closed form on the features of a coarse SCF.
 defaults:
-  - override /features: guess_fock
+  - override /features: coarse_scf
 
 features:
   correlations: true
@@ -11,4 +11,4 @@ model:
   whiten: 1.0
 
 target:
-  baseline: relaxed_guess
+  baseline: coarse_scf

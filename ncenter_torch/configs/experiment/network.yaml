@@ -1,14 +1,14 @@
 # @package _global_
-# For any molecules: the network on guess Fock features. The most accurate recipe.
+# For any molecules: the network on the features of a coarse SCF. The most accurate recipe.
 defaults:
-  - override /features: guess_fock
+  - override /features: coarse_scf
   - override /model: network
 
 model:
   whiten: 1.0
 
 target:
-  baseline: relaxed_guess
+  baseline: coarse_scf
 
 trainer:
   epochs: 20

@@ -1,5 +1,5 @@
 # @package _global_
-# Small organic molecules at RHF/def2-SVP: the network on guess Fock features. Needs data.path.
+# Small organic molecules at RHF/def2-SVP: the network on the features of a coarse SCF. Needs data.path.
 defaults:
   - network
   - _self_

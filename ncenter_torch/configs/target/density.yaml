@@ -1,3 +1,3 @@
 # The density matrix of both spins, in the ordinary basis.
 name: density
-baseline: null  # learn the difference from: guess, relaxed_guess or one_electron
+baseline: null  # learn the difference from: coarse_scf, gridless_scf, relaxed_guess, guess or one_electron

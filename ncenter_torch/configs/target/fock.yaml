@@ -1,3 +1,3 @@
 # The Fock matrix in the ordinary, non-orthogonal basis.
 name: fock
-baseline: null  # learn the difference from: guess, relaxed_guess or one_electron
+baseline: null  # learn the difference from: coarse_scf, gridless_scf, relaxed_guess, guess or one_electron

@@ -1,3 +1,3 @@
 # The Löwdin-orthogonalised Fock matrix, S^-1/2 F S^-1/2.
 name: lowdin
-baseline: null  # learn the difference from: guess, relaxed_guess or one_electron
+baseline: null  # learn the difference from: coarse_scf, gridless_scf, relaxed_guess, guess or one_electron

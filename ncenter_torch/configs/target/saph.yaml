@@ -1,3 +1,3 @@
 # The symmetry-adapted projected Hamiltonian: an orthogonal valence matrix with the large basis's levels.
 name: saph
-baseline: null  # learn the difference from: guess, relaxed_guess or one_electron
+baseline: null  # learn the difference from: coarse_scf, gridless_scf, relaxed_guess, guess or one_electron

@@ -1,0 +1,84 @@
+"""The Coulomb matrix of a change of the density, from screened three-center integrals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+from scipy.linalg import cho_factor, cho_solve
+
+from ncenter_torch.chemistry.coarse_scf.fitting import SOFTEST, FittingBasis
+from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
+
+REACH = 0.03
+"""A short-ranged function is left out where its overlap with a product is below this part of the threshold."""
+
+
+class _Block(NamedTuple):
+    """The integrals of the products that belong to one atom's shells."""
+
+    products: slice
+    functions: np.ndarray  # all long-ranged fitting functions, and the short-ranged ones nearby
+    integrals: np.ndarray  # (function, product)
+
+
+class FittedCoulomb:
+    """J_μν = Σ_PQ (μν|P) (P|Q)⁻¹ (Q|λσ) D_λσ, for orbitals that overlap by more than `threshold`.
+
+    The products μν grow in proportion to the atoms, so the integrals take memory in proportion to their square.
+    """
+
+    def __init__(self, screening: Screening, numbers: Sequence[int], threshold: float, dtype: type) -> None:
+        mol = screening.mol
+        self.size, self.dtype = mol.nao, dtype
+        self.basis = basis = FittingBasis(numbers, mol.atom_coords())
+        self.factor = cho_factor(basis.metric, check_finite=False)
+
+        # A near atom takes its shells from `basis.mol`, and a far one from `basis.long`.
+        both = gto.conc_mol(mol, gto.conc_mol(basis.mol, basis.long))
+        owners = np.concatenate([basis.mol._bas[:, gto.ATOM_OF], basis.long._bas[:, gto.ATOM_OF]])
+        by_atom = np.argsort(owners, kind="stable")
+        self.blocks, every, end = [], [], 0
+        for first, last in mol.aoslice_by_atom()[:, :2]:
+            own = [screening.products(shell, threshold) for shell in range(first, last)]
+            reached = [screening.near_atoms(products, SOFTEST, REACH * threshold) for products in own]
+            functions = np.flatnonzero(basis.is_long | np.any(reached, axis=0)[basis.atom_of_function])
+            start, integrals = end, np.zeros((len(functions), sum(len(p.rows) for p in own)), dtype)
+            for products, near in zip(own, reached, strict=True):
+                shells = by_atom[near[owners[by_atom]] == (by_atom < basis.mol.nbas)]
+                rows = (basis.is_long | near[basis.atom_of_function])[functions]
+                columns = slice(end - start, end - start + len(products.rows))
+                integrals[rows, columns] = three_center(both, products, mol.nbas + shells)
+                end += len(products.rows)
+            self.blocks.append(_Block(slice(start, end), functions, integrals))
+            every += own
+
+        rows, columns = np.concatenate([p.rows for p in every]), np.concatenate([p.columns for p in every])
+        self.places, self.mirrored = rows * self.size + columns, columns * self.size + rows  # in a flattened matrix
+        shell_of = np.repeat(np.arange(mol.nbas), screening.sizes)
+        self.multiplicity = np.where(shell_of[rows] == shell_of[columns], 1, 2).astype(dtype)
+
+    def __call__(self, density: np.ndarray) -> np.ndarray:
+        """Return J for a symmetric matrix D. Both are in the ordinary basis."""
+        weights = np.take(density, self.places).astype(self.dtype) * self.multiplicity
+        projections = np.zeros(len(self.factor[0]))
+        for block in self.blocks:
+            projections[block.functions] += block.integrals @ weights[block.products]
+        coefficients = cho_solve(self.factor, projections, check_finite=False).astype(self.dtype)
+        values = np.concatenate([coefficients[block.functions] @ block.integrals for block in self.blocks])
+        return self.scatter(values, np.zeros_like(density))
+
+    def integrals_of(self, functions: np.ndarray) -> np.ndarray:
+        """Return (function, product) for some fitting functions."""
+        integrals = np.zeros((len(functions), len(self.places)), self.dtype)
+        for block in self.blocks:
+            rows = np.searchsorted(block.functions, functions).clip(max=len(block.functions) - 1)
+            found = block.functions[rows] == functions
+            integrals[found, block.products] = block.integrals[rows[found]]
+        return integrals
+
+    def scatter(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Write a value for each product into a symmetric matrix, and return that."""
+        flat = matrix.reshape(-1)
+        flat[self.places] = flat[self.mirrored] = values
+        return matrix

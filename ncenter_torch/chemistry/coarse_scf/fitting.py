@@ -1,0 +1,69 @@
+"""The small basis in which the density's difference from that of free atoms is fitted. Lengths are in Bohr.
+
+Of an atom's functions, one for each of its lowest l carries a multipole. The others have none, so their potential
+ends where they do, and they need integrals only with the orbitals nearby.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+
+from ncenter_torch.chemistry.molecule import assemble
+from ncenter_torch.chemistry.spherical_atom import one_center
+
+# l -> exponents, in units of the element's scale
+_HYDROGEN = {0: (2.6, 12.0), 1: (4.0, 12.0), 2: (4.0, 9.0)}
+_MAIN_GROUP = {0: (2.2, 5.0, 12.0, 32.0), 1: (2.5, 7.0, 20.0), 2: (2.8, 7.0, 18.0), 3: (3.0, 8.0)}
+_WITH_D_SHELL = {0: (2.2, 5.0, 12.0, 32.0, 90.0), 1: (2.5, 7.0, 20.0, 55.0), 2: (2.8, 7.0, 18.0, 50.0), 3: (3.0, 8.0)}
+_SCALES = {1: 0.12, 2: 0.3, 7: 0.19, 8: 0.255, 9: 0.3, 10: 0.3}
+_USUAL_SCALE = 0.13
+
+SOFTEST = 0.28
+"""No fitting function has a smaller exponent."""
+
+
+class FittingBasis:
+    """The functions of a molecule in `mol`, and the long-ranged ones among them once more in `long`."""
+
+    def __init__(self, numbers: Sequence[int], coordinates: np.ndarray) -> None:
+        sites = list(map(atom_functions, numbers))
+        self.mol = assemble([site.every for site in sites], coordinates)
+        self.long = assemble([site.long for site in sites], coordinates)
+        self.is_long = np.concatenate([site.is_long for site in sites])
+        self.in_exchange = np.concatenate([site.in_exchange for site in sites])
+        self.atom_of_function = np.repeat(np.arange(len(sites)), [len(site.is_long) for site in sites])
+        self.metric = self.mol.intor_symmetric("int2c2e") + 1e-7 * np.eye(self.mol.nao)
+        self._attenuated: dict[float, np.ndarray] = {}
+
+    def attenuated_metric(self, omega: float) -> np.ndarray:
+        """Return (P|Q) for the kernel erf(ωr)/r. `metric` is that for 1/r."""
+        if omega not in self._attenuated:
+            with self.mol.with_range_coulomb(omega):
+                self._attenuated[omega] = self.mol.intor_symmetric("int2c2e")
+        return self._attenuated[omega]
+
+
+class AtomFunctions(NamedTuple):
+    every: gto.Mole
+    long: gto.Mole
+    is_long: np.ndarray  # for each function of `every`
+    in_exchange: np.ndarray  # the same: exchange gains nothing from the highest l
+
+
+@cache
+def atom_functions(element: int) -> AtomFunctions:
+    """The softest Gaussian of each l but the highest is long-ranged. It cancels the multipoles of the others."""
+    table = _HYDROGEN if element <= 2 else _MAIN_GROUP if element <= 20 else _WITH_D_SHELL
+    every, long, is_long, in_exchange = [], [], [], []
+    for l, factors in table.items():
+        exponents, carries = _SCALES.get(element, _USUAL_SCALE) * np.array(factors), l < max(table)
+        coefficients = np.eye(len(exponents))  # (primitive, function)
+        coefficients[0, 1:] = -((exponents[0] / exponents[1:]) ** ((2 * l + 3) / 4))  # for normalised primitives
+        every.append([l, *np.column_stack([exponents, coefficients[:, 0 if carries else 1 :]]).tolist()])
+        long += [[l, (exponents[0], 1.0)]] * carries
+        is_long += np.repeat([True] * carries + [False] * (len(exponents) - 1), 2 * l + 1).tolist()
+        in_exchange += [carries] * (len(is_long) - len(in_exchange))
+    return AtomFunctions(one_center(every), one_center(long), np.array(is_long), np.array(in_exchange))

@@ -1,0 +1,65 @@
+"""What the free, spherical atoms of a molecule contribute to its Fock matrix. Lengths are in Bohr."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from pyscf import gto
+
+from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
+from ncenter_torch.chemistry.molecule import assemble
+from ncenter_torch.chemistry.spherical_atom import long_range_exchange, spherical_atom
+from ncenter_torch.chemistry.theory import Theory
+
+_POINT = 1e16  # the exponent of a nucleus
+_NEGLIGIBLE_OVERLAP = 1e-11
+
+
+def neutral_potential(screening: Screening, numbers: Sequence[int], theory: Theory, threshold: float) -> np.ndarray:
+    """Return the attraction of the nuclei and ECPs plus the Coulomb matrix of the atoms' electrons.
+
+    An atom's nucleus and electrons go into one function. That is neutral, so only the nearby ones count.
+    """
+    mol, neutral = screening.mol, [_neutral_charge(z, theory.basis, theory.ecp) for z in numbers]
+    both = gto.conc_mol(mol, assemble(neutral, mol.atom_coords()))
+    softest = min(atom.bas_exp(0).min() for atom in set(neutral))
+    potential = np.zeros((mol.nao, mol.nao))
+    for shell in range(mol.nbas):
+        products = screening.products(shell, threshold)
+        near = np.flatnonzero(screening.near_atoms(products, softest, threshold))
+        values = three_center(both, products, mol.nbas + near).sum(axis=0)
+        potential[products.rows, products.columns] = potential[products.columns, products.rows] = values
+    return potential + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else potential
+
+
+def atomic_exchange(mol: gto.Mole, numbers: Sequence[int], theory: Theory, omega: float = 0.0) -> np.ndarray:
+    """Return the exchange matrix of the atoms' electrons, for the kernel 1/r or with `omega` for erf(ωr)/r."""
+    exchange = np.zeros((mol.nao, mol.nao))
+    for element, center in zip(numbers, mol.atom_coords(), strict=True):
+        projectors, factor = _exchange_factor(element, theory.basis, theory.ecp, omega)
+        overlaps = gto.intor_cross("int1e_ovlp", mol, assemble([projectors], center)) @ factor
+        reached = np.flatnonzero(np.abs(overlaps).max(axis=1) > _NEGLIGIBLE_OVERLAP)
+        if len(reached) < mol.nao / 2:
+            exchange[np.ix_(reached, reached)] += overlaps[reached] @ overlaps[reached].T
+        else:
+            exchange += overlaps @ overlaps.T
+    return exchange
+
+
+@cache
+def _exchange_factor(element: int, basis: str, ecp: str | None, omega: float) -> tuple[gto.Mole, np.ndarray]:
+    """Return projectors p and F such that the atom's exchange operator is Σ |p⟩ (F Fᵀ)[p, q] ⟨q|."""
+    atom = spherical_atom(element, basis, ecp)
+    values, vectors = np.linalg.eigh(long_range_exchange(element, basis, ecp, omega) if omega else atom.exchange)
+    return atom.projectors, vectors[:, values > 1e-9] * np.sqrt(values[values > 1e-9])
+
+
+@cache
+def _neutral_charge(element: int, basis: str, ecp: str | None) -> gto.Mole:
+    """Return the atom's cloud of electrons with one more primitive, a point that holds the opposite charge."""
+    cloud = spherical_atom(element, basis, ecp).cloud
+    exponents = cloud.bas_exp(0)
+    charges = cloud.bas_ctr_coeff(0)[:, 0] * (2 * np.pi / exponents) ** 0.75
+    return gto.fakemol_for_cgtf_charge(
+        np.zeros((1, 3)), np.append(_POINT, exponents), np.append(-charges.sum(), charges)
+    )

@@ -1,0 +1,79 @@
+"""How the Fock matrix responds to a change of the density. Matrices are (spin, n, n), in the Löwdin basis.
+
+A closed shell has one spin. Each spin of an open shell has the density of the closed shell that doubles it.
+"""
+
+import numpy as np
+from ase import Atoms
+from pyscf import gto
+
+from ncenter_torch.chemistry.coarse_scf.coulomb import FittedCoulomb
+from ncenter_torch.chemistry.coarse_scf.exchange import FULL_EXCHANGE, ExchangeShare
+from ncenter_torch.chemistry.coarse_scf.memory import THRESHOLD, needed_bytes
+from ncenter_torch.chemistry.coarse_scf.screening import Screening
+from ncenter_torch.chemistry.molecule import to_mole
+from ncenter_torch.chemistry.room import require_room
+from ncenter_torch.chemistry.scf import check_method
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.errors import InputError
+
+SEMILOCAL_SHARE, SEMILOCAL_RANGE = 0.4, 3.0
+"""A functional's semilocal part responds like this share of exact exchange, within about this distance (Bohr)."""
+
+SINGLE_FROM, SINGLE_OVERLAP = 100, 3e-5
+"""From this many orbitals, integrals are held in float32, unless the overlap has an eigenvalue below the second."""
+
+
+class Response:
+    """G[ΔP] = J[ΔP] − ½ γ ∘ ΔP: the fitted Coulomb matrix at any distance, and exchange between atomic charges.
+
+    Löwdin's orthogonalisation divides errors by the overlap's smallest eigenvalue, so that sets the screening.
+
+    Args:
+        gridless: the calculation is to be exactly symmetric, which also takes float64 at any size.
+    """
+
+    def __init__(self, atoms: Atoms, theory: Theory, gridless: bool = False) -> None:
+        check_method(theory)
+        self.atoms, self.theory, self.numbers, self.gridless = atoms, theory, atoms.numbers.tolist(), gridless
+        self.mol = mol = to_mole(atoms, theory)
+        self.n_occupied = mol.nelec if mol.spin else mol.nelec[:1]
+        values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+        if values[0] < 1e-10:
+            raise InputError(f"its basis is linearly dependent: the overlap has the eigenvalue {values[0]:.2g}.")
+        self.root, self.inverse_root = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
+
+        self.dtype = np.float64 if gridless or mol.nao < SINGLE_FROM or values[0] < SINGLE_OVERLAP else np.float32
+        self.screening, self.threshold = Screening(mol), min(THRESHOLD, values[0] / 2)
+        require_room(
+            len(atoms), mol.nao, lambda: needed_bytes(self.screening, self.numbers, self.threshold, self.dtype)
+        )
+        self.coulomb = FittedCoulomb(self.screening, self.numbers, self.threshold, self.dtype)
+        self._factor = self.inverse_root.astype(self.dtype, copy=False)
+
+        self.share, self.distances = ExchangeShare.of(theory), gto.inter_distance(mol)
+        self.starts = mol.aoslice_by_atom()[:, 2]
+        self.coulomb_gamma = FULL_EXCHANGE.between_atoms(self.distances)
+        exact = self.share.between_atoms(self.distances)
+        semilocal = (
+            SEMILOCAL_SHARE * np.exp(-np.square(self.distances / SEMILOCAL_RANGE)) * (self.coulomb_gamma - exact)
+        )
+        self._exchange_gamma = self.on_orbitals(exact + semilocal).astype(self.dtype)
+
+    def __call__(self, change: np.ndarray) -> np.ndarray:
+        return self.hartree(change) - self._exchange_gamma * change / 2
+
+    def hartree(self, change: np.ndarray) -> np.ndarray:
+        """Return J, (n, n), which is the same for both spins."""
+        factor = self._factor
+        matrix = factor @ self.coulomb(factor @ change.mean(axis=0).astype(self.dtype) @ factor) @ factor
+        return (matrix + matrix.T).astype(np.float64) / 2
+
+    def lowdin(self, matrix: np.ndarray) -> np.ndarray:
+        return self.inverse_root @ matrix @ self.inverse_root
+
+    def on_orbitals(self, values: np.ndarray) -> np.ndarray:
+        """Repeat the value of each atom, or of each pair of atoms, for its orbitals."""
+        for axis in range(values.ndim):
+            values = np.repeat(values, np.diff(self.starts, append=self.mol.nao), axis=axis)
+        return values
