@@ -12,6 +12,7 @@ from scipy.special import erf
 
 from ncenter_torch.chemistry.coarse_scf.coulomb import FittedCoulomb
 from ncenter_torch.chemistry.coarse_scf.fitting import FittingBasis
+from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.scf import functional_of
 from ncenter_torch.chemistry.theory import Theory
 
@@ -76,25 +77,30 @@ def fitted_exchange(
         added: for each spin and atom, its orbitals Y_A.
         removed: for each atom, its orbitals C_A.
     """
-    size, dtype, in_domain = coulomb.size, coulomb.dtype, distances < DOMAIN
-    orbitals = [np.hstack(own).T.astype(dtype) for own in zip(*added, removed, strict=True)]  # (orbital, n)
-    exchange, square = np.zeros((len(added) + 1, size, size)), np.zeros((size, size), dtype)
+    basis, size, dtype, in_domain = coulomb.basis, coulomb.size, coulomb.dtype, distances < DOMAIN
+    sets = [[own.T.astype(dtype) for own in atoms] for atoms in (*added, removed)]  # each (orbital, n)
+    sums, square = [GramSum(size, dtype) for _ in sets], np.zeros((size, size), dtype)
     pending: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {atom: [] for atom in range(len(distances))}
     for visited in reverse_cuthill_mckee(csr_array(in_domain), symmetric_mode=True):
-        functions = np.flatnonzero((coulomb.basis.atom_of_function == visited) & coulomb.basis.in_exchange)
+        functions = np.flatnonzero((basis.atom_of_function == visited) & basis.in_exchange)
         near = np.flatnonzero(in_domain[visited])
-        stacked = np.vstack([orbitals[atom] for atom in near])
-        half = np.stack([stacked @ coulomb.scatter(values, square) for values in coulomb.integrals_of(functions)])
-        ends = np.cumsum([len(orbitals[atom]) for atom in near])
-        for atom, part in zip(near, np.split(half, ends[:-1], axis=1), strict=True):  # (function, orbital, n)
-            pending[atom].append((functions, part.copy()))
+        *spins, free = (np.vstack([atoms[atom] for atom in near]) for atoms in sets)
+        spread, own = np.vstack(spins), np.flatnonzero(free.any(axis=0))  # a free atom's orbitals are its own
+        half = np.empty((len(functions), len(sets), len(free), size), dtype)  # (P, set, y, μ)
+        for values, result in zip(coulomb.integrals_of(functions), half, strict=True):
+            coulomb.scatter(values, square)
+            np.matmul(spread, square, out=result[:-1].reshape(-1, size))
+            np.matmul(free[:, own], square[own], out=result[-1])
+
+        ends = np.cumsum([removed[atom].shape[1] for atom in near])
+        for atom, part in zip(near, np.split(half, ends[:-1], axis=2), strict=True):
+            pending[atom].append((functions, part.swapaxes(0, 1).copy()))
             if len(pending[atom]) == in_domain[atom].sum():
-                domain, integrals = map(np.concatenate, zip(*pending.pop(atom), strict=True))
-                factor = _domain_factor(coulomb.basis, share, domain, distances[atom]).astype(dtype)
-                for matrix, own in zip(exchange, np.split(integrals, len(exchange), axis=1), strict=True):
-                    fitted = (factor @ own.reshape(len(domain), -1)).reshape(-1, size)
-                    matrix += fitted.T @ fitted
-    return exchange[:-1] - exchange[-1]
+                domains, parts = zip(*pending.pop(atom), strict=True)
+                factor = _domain_factor(basis, share, np.concatenate(domains), distances[atom]).astype(dtype)
+                for total, integrals in zip(sums, np.concatenate(parts, axis=1), strict=True):
+                    total.add((factor @ integrals.reshape(len(factor), -1)).reshape(-1, size))
+    return np.stack([total.matrix() for total in sums[:-1]]) - sums[-1].matrix()
 
 
 def _domain_factor(basis: FittingBasis, share: ExchangeShare, domain: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 from pyscf import gto
 
+from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
 from ncenter_torch.chemistry.molecule import assemble
 from ncenter_torch.chemistry.spherical_atom import long_range_exchange, spherical_atom
 from ncenter_torch.chemistry.theory import Theory
 
 _POINT = 1e16  # the exponent of a nucleus
-_NEGLIGIBLE_OVERLAP = 1e-11
 
 
 def neutral_potential(screening: Screening, numbers: Sequence[int], theory: Theory, threshold: float) -> np.ndarray:
@@ -34,16 +34,11 @@ def neutral_potential(screening: Screening, numbers: Sequence[int], theory: Theo
 
 def atomic_exchange(mol: gto.Mole, numbers: Sequence[int], theory: Theory, omega: float = 0.0) -> np.ndarray:
     """Return the exchange matrix of the atoms' electrons, for the kernel 1/r or with `omega` for erf(ωr)/r."""
-    exchange = np.zeros((mol.nao, mol.nao))
+    exchange = GramSum(mol.nao)
     for element, center in zip(numbers, mol.atom_coords(), strict=True):
         projectors, factor = _exchange_factor(element, theory.basis, theory.ecp, omega)
-        overlaps = gto.intor_cross("int1e_ovlp", mol, assemble([projectors], center)) @ factor
-        reached = np.flatnonzero(np.abs(overlaps).max(axis=1) > _NEGLIGIBLE_OVERLAP)
-        if len(reached) < mol.nao / 2:
-            exchange[np.ix_(reached, reached)] += overlaps[reached] @ overlaps[reached].T
-        else:
-            exchange += overlaps @ overlaps.T
-    return exchange
+        exchange.add(factor.T @ gto.intor_cross("int1e_ovlp", mol, assemble([projectors], center)).T)
+    return exchange.matrix()
 
 
 @cache
