@@ -41,7 +41,20 @@ def spherical_atom(element: int, basis: str, ecp: str | None) -> SphericalAtom:
     density_matrix = np.asarray(scf.hf.init_guess_by_minao(atom))
     density_matrix = density_matrix * atom.nelectron / np.vdot(density_matrix, atom.intor("int1e_ovlp"))
     shells = _occupied_shells(atom, density_matrix)
-    return SphericalAtom(density_matrix, _cloud(atom, shells), *_exchange(atom, shells, _coulomb))
+    own = np.concatenate(atom.bas_exps())
+    exponents = _even_tempered(1.4 * own.min(), min(2 * own.max(), 6.0 * atom.nelectron**2), ratio=2.4)
+    return SphericalAtom(density_matrix, _cloud(atom, shells, exponents), *_exchange(atom, shells, _coulomb))
+
+
+@cache
+def valence_cloud(element: int, basis: str, ecp: str | None) -> gto.Mole:
+    """Return a `cloud` with about as many Gaussians, spaced more closely where neighbours feel them than in the core."""
+    atom = free_atom(element, basis, ecp)
+    own, steps = np.concatenate(atom.bas_exps()), np.arange(20)
+    exponents = 1.8 * own.min() * 1.3**steps * 1.09 ** (steps * (steps - 1) / 2)
+    count = 1 + max(3, np.sum(exponents < min(own.max(), 3.0 * atom.nelectron**2)))
+    shells = _occupied_shells(atom, spherical_atom(element, basis, ecp).density_matrix)
+    return _cloud(atom, shells, exponents[:count][::-1])
 
 
 @cache
@@ -74,10 +87,8 @@ def _occupied_shells(atom: gto.Mole, density_matrix: np.ndarray) -> list[tuple[i
     return shells
 
 
-def _cloud(atom: gto.Mole, shells: list[tuple[int, np.ndarray]]) -> gto.Mole:
+def _cloud(atom: gto.Mole, shells: list[tuple[int, np.ndarray]], exponents: np.ndarray) -> gto.Mole:
     """Fit the density with s Gaussians, minimising the error in its electric field at the exact charge."""
-    own = np.concatenate(atom.bas_exps())
-    exponents = _even_tempered(1.4 * own.min(), min(2 * own.max(), 6.0 * atom.nelectron**2), ratio=2.4)
     functions = _gaussians(0, exponents)
     density = np.sum([radial**2 for _, radial in shells], axis=0, keepdims=True)
     charges = functions @ _VOLUME

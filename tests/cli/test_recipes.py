@@ -24,7 +24,7 @@ def metrics_in(folder):
 def test_with_no_recipe_a_few_structures_get_the_closed_form_on_integrals(ncenter, dataset):
     ncenter("train", f"data.path={dataset}", "data.n_train=4", "data.n_test=0", "output_dir=run")
     assert "this one is used: +experiment=integrals" in ncenter.err
-    assert yaml.safe_load(Path("run/config.yaml").read_text())["features"]["name"] == "guess_fock"
+    assert yaml.safe_load(Path("run/config.yaml").read_text())["features"]["name"] == "coarse_scf"
 
 
 def test_with_no_recipe_many_structures_get_the_network(xyz):

@@ -50,3 +50,31 @@ def test_rounding_noise_gets_no_weight():
     ridge = Ridge(5, 1)
     ridge.add(1e-16 * torch.eye(5).double(), torch.ones(5, 1), fold=0)
     assert ridge.solve(floor=1e-3).weights.abs().max() < 1e-2
+
+
+def with_further_group(n_rows, n_further, useful):
+    """The first output depends on ten inputs alone, and the second also on the others, if they are `useful`."""
+    x, y = problem(n_rows, 10, noise=(0.3, 0.3))
+    rng = np.random.default_rng(1)
+    further = rng.normal(size=(n_rows, n_further))
+    y[:, 1] += useful * further @ rng.normal(size=n_further)
+    return x, 1e3 * further, y, [0] * 9 + [1] * n_further
+
+
+@pytest.mark.parametrize(("n_rows", "n_further"), [(300, 100), (60, 200)])
+@pytest.mark.parametrize("whiten", [0.0, 1.0])
+def test_a_useless_group_of_inputs_changes_nothing(n_rows, n_further, whiten):
+    x, further, y, groups = with_further_group(n_rows, n_further, useful=False)
+    alone, ridge = streamed(x, y).solve(whiten=whiten, spare=True), streamed(np.hstack([x, further]), y)
+    joined = ridge.solve(whiten=whiten, spare=True, groups=groups)
+    np.testing.assert_allclose(joined.weights[:10], alone.weights, atol=1e-6)
+    np.testing.assert_allclose(joined.without_first[:10], alone.without_first, atol=1e-6)
+    assert not joined.weights[10:].any()
+    assert (ridge.solve(whiten=whiten).residual_rms > 1.2 * alone.residual_rms).all()  # one penalty for all
+
+
+def test_only_the_outputs_that_gain_use_a_further_group():
+    x, further, y, groups = with_further_group(600, 50, useful=True)
+    solution = streamed(np.hstack([x, further]), y).solve(groups=groups)
+    assert solution.weights[10:].any(dim=0).tolist() == [False, True]
+    np.testing.assert_allclose(solution.residual_rms, 0.3, rtol=0.15)

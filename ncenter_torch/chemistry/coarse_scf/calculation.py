@@ -63,12 +63,13 @@ def coarse_matrices(response: Response) -> np.ndarray:
         semilocal = stand_in + _exchange_of_bonding(response, _screened_share(response.share), first, free)
     else:
         semilocal = _semilocal(response, first)
-    start, before = core + response.hartree(first.density - superposed) + exchange + semilocal, first.density
-    del first, core, stand_in
-    fock, density = relax(response, start, before, TOLERANCE)[:2]
+    fixed, before = core + exchange + semilocal, first.density
+    del first, start, core, stand_in
+    density = relax(response, fixed + response.hartree(before - superposed), before, TOLERANCE).density
 
-    hartree = _without_mean(response, response.hartree(density - superposed))
-    matrices = fock, density, density - before, exchange, semilocal, hartree, atomic, kinetic, response.root
+    hartree = response.hartree(density - superposed, double=True)
+    fock, local = fixed + hartree + response.exchange(density - before), _without_mean(response, hartree)
+    matrices = fock, density, density - before, exchange, semilocal, local, atomic, kinetic, response.root
     stack = np.stack(np.broadcast_arrays(*matrices), axis=1)  # (spin, matrix, n, n)
     return np.concatenate([stack[0] + stack[1], stack[0] - stack[1]]) / 2 if mol.spin else stack[0]
 

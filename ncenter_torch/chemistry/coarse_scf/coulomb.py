@@ -59,12 +59,12 @@ class FittedCoulomb:
         self.multiplicity = np.where(shell_of[rows] == shell_of[columns], 1, 2).astype(dtype)
 
     def __call__(self, density: np.ndarray) -> np.ndarray:
-        """Return J for a symmetric matrix D. Both are in the ordinary basis."""
-        weights = np.take(density, self.places).astype(self.dtype) * self.multiplicity
+        """Return J for a symmetric matrix D. Both are in the ordinary basis, and all sums are in D's dtype."""
+        weights = np.take(density, self.places) * self.multiplicity
         projections = np.zeros(len(self.factor[0]))
         for block in self.blocks:
             projections[block.functions] += block.integrals @ weights[block.products]
-        coefficients = cho_solve(self.factor, projections, check_finite=False).astype(self.dtype)
+        coefficients = cho_solve(self.factor, projections, check_finite=False).astype(density.dtype)
         values = np.concatenate([coefficients[block.functions] @ block.integrals for block in self.blocks])
         return self.scatter(values, np.zeros_like(density))
 

@@ -35,7 +35,7 @@ class FittingBasis:
         self.is_long = np.concatenate([site.is_long for site in sites])
         self.in_exchange = np.concatenate([site.in_exchange for site in sites])
         self.atom_of_function = np.repeat(np.arange(len(sites)), [len(site.is_long) for site in sites])
-        self.metric = self.mol.intor_symmetric("int2c2e") + 1e-7 * np.eye(self.mol.nao)
+        self.metric = self.mol.intor_symmetric("int2c2e") + 1e-6 * np.eye(self.mol.nao)
         self._attenuated: dict[float, np.ndarray] = {}
 
     def attenuated_metric(self, omega: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from pyscf import gto
 from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
 from ncenter_torch.chemistry.molecule import assemble
-from ncenter_torch.chemistry.spherical_atom import long_range_exchange, spherical_atom
+from ncenter_torch.chemistry.spherical_atom import long_range_exchange, spherical_atom, valence_cloud
 from ncenter_torch.chemistry.theory import Theory
 
 _POINT = 1e16  # the exponent of a nucleus
@@ -52,7 +52,7 @@ def _exchange_factor(element: int, basis: str, ecp: str | None, omega: float) ->
 @cache
 def _neutral_charge(element: int, basis: str, ecp: str | None) -> gto.Mole:
     """Return the atom's cloud of electrons with one more primitive, a point that holds the opposite charge."""
-    cloud = spherical_atom(element, basis, ecp).cloud
+    cloud = valence_cloud(element, basis, ecp)
     exponents = cloud.bas_exp(0)
     charges = cloud.bas_ctr_coeff(0)[:, 0] * (2 * np.pi / exponents) ** 0.75
     return gto.fakemol_for_cgtf_charge(

@@ -53,6 +53,7 @@ def _axes(vectors: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
 def _atomic_grid(element: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Return points and weights around the origin: Treutler and Ahlrichs's radii, each with a Lebedev sphere."""
     count = 24 if element <= 2 else 36 if element <= 10 else 50 if element <= 18 else 70
+    count += 10 * (reach > 10)  # diffuse functions need more radii far out
     angles = np.pi * np.arange(1, count + 1) / (count + 1)
     x, scale = -np.cos(angles), (0.8 if element <= 2 else 1.0) / np.log(2)
     radii = scale * (1 + x) ** 0.6 * np.log(2 / (1 - x))

@@ -10,7 +10,7 @@ from ase.units import Hartree
 @dataclass(frozen=True)
 class Outcome:
     matrix: np.ndarray  # (spin, n, n)
-    residual: float  # the largest change of an element that one more step would make
+    residual: float  # about how far one more step would move a level
     gap: float  # the smallest of any spin
     moved: float  # how far an orbital's occupation, between 0 and 2, is from that in the coarse SCF
 

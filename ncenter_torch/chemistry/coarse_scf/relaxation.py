@@ -19,7 +19,7 @@ class Relaxed(NamedTuple):
     fock: np.ndarray
     density: np.ndarray
     fillings: list[Filling]
-    residual: float  # the largest change of an element that one more step would make
+    residual: float  # the `_size` of the change that one more step would make
 
 
 class _Step(NamedTuple):
@@ -49,13 +49,19 @@ def relax(
             ]
         density = np.stack([filling.density() for filling in fillings])
         residual = response(density - reference - change)
-        size = float(np.abs(residual).max())
+        size = _size(residual, response.starts)
         if size < tolerance or count == MAX_STEPS - 1:
             break
         mixed = change + MIXING * (density - reference - change), shift + MIXING * residual, residual
         history.append(_Step(*(part.astype(response.dtype) for part in mixed)))
         change, shift = _extrapolate(history)
     return Relaxed(start + shift + residual, density, fillings, size)
+
+
+def _size(residual: np.ndarray, starts: np.ndarray) -> float:
+    """Return the norm of a row, as a mean over the atom where it is largest. It does not depend on the orientation."""
+    squares = np.add.reduceat(np.square(residual).sum(axis=-1), starts, axis=-1)
+    return float(np.sqrt((squares / np.diff(starts, append=residual.shape[-1])).max()))
 
 
 def _extrapolate(history: deque[_Step]) -> tuple[np.ndarray, np.ndarray]:

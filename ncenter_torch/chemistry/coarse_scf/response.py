@@ -17,7 +17,7 @@ from ncenter_torch.chemistry.scf import check_method
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError
 
-SEMILOCAL_SHARE, SEMILOCAL_RANGE = 0.4, 3.0
+SEMILOCAL_SHARE, SEMILOCAL_RANGE = 0.25, 3.0
 """A functional's semilocal part responds like this share of exact exchange, within about this distance (Bohr)."""
 
 SINGLE_FROM, SINGLE_OVERLAP = 100, 3e-5
@@ -61,12 +61,15 @@ class Response:
         self._exchange_gamma = self.on_orbitals(exact + semilocal).astype(self.dtype)
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
-        return self.hartree(change) - self._exchange_gamma * change / 2
+        return self.hartree(change) + self.exchange(change)
 
-    def hartree(self, change: np.ndarray) -> np.ndarray:
-        """Return J, (n, n), which is the same for both spins."""
-        factor = self._factor
-        matrix = factor @ self.coulomb(factor @ change.mean(axis=0).astype(self.dtype) @ factor) @ factor
+    def exchange(self, change: np.ndarray) -> np.ndarray:
+        return -self._exchange_gamma * change / 2
+
+    def hartree(self, change: np.ndarray, double: bool = False) -> np.ndarray:
+        """Return J, (n, n), which is the same for both spins. `double` sums in float64, whatever the integrals are."""
+        factor = self.inverse_root if double else self._factor
+        matrix = factor @ self.coulomb(factor @ change.mean(axis=0).astype(factor.dtype) @ factor) @ factor
         return (matrix + matrix.T).astype(np.float64) / 2
 
     def lowdin(self, matrix: np.ndarray) -> np.ndarray:
