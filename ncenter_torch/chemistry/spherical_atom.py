@@ -48,7 +48,7 @@ def spherical_atom(element: int, basis: str, ecp: str | None) -> SphericalAtom:
 
 @cache
 def valence_cloud(element: int, basis: str, ecp: str | None) -> gto.Mole:
-    """Return a `cloud` with about as many Gaussians, spaced more closely where neighbours feel them than in the core."""
+    """Return a `cloud` whose exponents lie closer in the valence, where neighbours feel them, than in the core."""
     atom = free_atom(element, basis, ecp)
     own, steps = np.concatenate(atom.bas_exps()), np.arange(20)
     exponents = 1.8 * own.min() * 1.3**steps * 1.09 ** (steps * (steps - 1) / 2)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass, replace
 from itertools import repeat
+from operator import call
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -102,7 +103,7 @@ class _Job:
 def _run(calculation: Calculation, jobs: list[_Job], workers: int | None, progress: bool, total: int) -> None:
     """Start a worker for each core, but no more than there is memory for."""
     if len(jobs) < calculation.min_parallel:
-        finished = (job() for job in jobs)
+        finished = (call(job) for job in jobs)
     else:
         if workers is None and calculation.memory:
             largest = max(jobs, key=lambda job: len(job.atoms))

@@ -13,6 +13,7 @@ from ase import Atoms
 from ncenter_torch.chemistry.checks import check_structure, require_molecule
 from ncenter_torch.chemistry.electronic_structure import TARGETS, ElectronicStructure, basis_of
 from ncenter_torch.chemistry.theory import Theory, charge_of, spin_of
+from ncenter_torch.data.cache import Calculation
 from ncenter_torch.data.calculations import COARSE_LEVELS, GUESS, INTEGRALS, n_features
 from ncenter_torch.data.integrals import cached_matrices, fresh_matrices, in_parallel, require_room_for
 from ncenter_torch.errors import InputError, about, require_choice
@@ -33,12 +34,13 @@ SPARSE_FROM = 100
 FLOATS_PER_PIECE = 4_000_000
 """The features of those few have about this many numbers."""
 
-_BASELINES = {
+_BASELINES: dict[str | None, Calculation | None] = {
     None: None,
     "guess": GUESS,
     "one_electron": INTEGRALS["one_electron"],
     "relaxed_guess": INTEGRALS["guess_fock"],
-    **{name: level.matrices for name, level in COARSE_LEVELS.items()},
+    "coarse_scf": INTEGRALS["coarse_scf"],
+    "gridless_scf": INTEGRALS["gridless_scf"],
 }
 
 

@@ -1,6 +1,8 @@
 """Ridge regression of many targets on one design matrix, streamed, with cross-validated penalties."""
 
+import math
 from collections.abc import Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import torch
@@ -12,8 +14,12 @@ from ncenter_torch.training.penalties import PENALTIES, Fit, ScaledProblem
 GROUP_SHARES = (0.01, 0.1, 1.0, 10.0)
 """The sizes at which a further group of inputs is tried, beside the first. Its penalty is α over their square."""
 
-GROUP_MARGIN = 0.9
-"""An output uses a further group only if its validation error, a sum of squares, falls below this share."""
+GROUP_MARGIN, GROUP_CAUTION = 0.9, 8.0
+"""An output uses a further group only if that cuts its squared validation error to margin · exp(−caution / √rows)."""
+
+GROUP_WHITEN = 0.3
+"""A further group is whitened no more than this. Its last principal components are small on all training structures,
+validation folds included, but not on new ones, so cross-validation cannot see the harm of enlarging them."""
 
 _PANEL = 384
 
@@ -99,7 +105,8 @@ class Ridge:
         padded = squares + 1e-10 * max(float(squares[self.free :].sum()), floor, 1e-100) / max(self.n_inputs, 1)
         labels = torch.full_like(squares, -1)
         labels[self.free :] = 0 if groups is None or penalty else squares.new_tensor(groups)
-        scales = [_scale(squares, labels == label, whiten, floor) for label in labels[self.free :].unique()]
+        powers = chain([whiten], repeat(min(whiten, GROUP_WHITEN)))
+        scales = [_scale(squares, labels == label, next(powers), floor) for label in labels[self.free :].unique()]
         scale = sum(scales[:1], torch.where(labels < 0, padded.rsqrt(), 0))
 
         best = self._problem(scale).fit(penalty, spare)
@@ -110,7 +117,8 @@ class Ridge:
     def _with_group(self, scale: Tensor, before: Fit, further: Tensor, spare: bool) -> tuple[Tensor, Fit]:
         """Try a further group at each share. Return the scale to go on from, and each output's best fit."""
         highest = min(10 * float(before.penalties.max()), PENALTIES[0])
-        best, bar, votes = before, GROUP_MARGIN * before.errors, torch.zeros_like(before.errors)
+        margin = GROUP_MARGIN * math.exp(-GROUP_CAUTION / math.sqrt(sum(self.counts)))
+        best, bar, votes = before, margin * before.errors, torch.zeros_like(before.errors)
         for share in GROUP_SHARES:
             fit = self._problem(scale + share * further).fit(None, spare, highest)
             better = fit.errors < bar

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from ncenter_torch.chemistry.coarse_scf import calculation, coulomb, exchange, relaxation
 from ncenter_torch.chemistry.coarse_scf.calculation import coarse_matrices
 from ncenter_torch.chemistry.coarse_scf.filling import fill, rebalance
-from ncenter_torch.chemistry.coarse_scf.fitting import FittingBasis
+from ncenter_torch.chemistry.coarse_scf.fitting import FittingBasis, coulomb_metric
 from ncenter_torch.chemistry.coarse_scf.free_atoms import atomic_exchange, neutral_potential
 from ncenter_torch.chemistry.coarse_scf.grid import coarse_grid
 from ncenter_torch.chemistry.coarse_scf.memory import needed_bytes
@@ -60,7 +60,9 @@ def test_the_neutral_potential_is_that_of_nuclei_and_spherical_clouds(atoms):
 def test_the_exchange_of_free_atoms(omega):
     mol = to_mole(WATER, B3LYP)
     expected = scf.RHF(mol).get_k(mol, superposed(WATER, B3LYP), omega=omega)
-    np.testing.assert_allclose(atomic_exchange(mol, WATER.numbers, B3LYP, omega), expected, atol=6e-3 if omega == 0 else 1e-3)
+    np.testing.assert_allclose(
+        atomic_exchange(mol, WATER.numbers, B3LYP, omega), expected, atol=6e-3 if omega == 0 else 1e-3
+    )
 
 
 @pytest.mark.parametrize("element", [1, 6, 17, 30])
@@ -79,7 +81,7 @@ def test_screening_drops_most_integrals_of_a_long_molecule_and_changes_little():
     integrals = gto.conc_mol(mol, fitting).intor(
         "int3c2e", shls_slice=(0, mol.nbas, 0, mol.nbas, mol.nbas, mol.nbas + fitting.nbas)
     )
-    expected = integrals @ np.linalg.solve(screened.basis.metric, np.tensordot(change, integrals, axes=2))
+    expected = integrals @ np.linalg.solve(coulomb_metric(fitting), np.tensordot(change, integrals, axes=2))
     np.testing.assert_allclose(screened(change), expected, atol=3e-4 * np.abs(expected).max())
     held = sum(block.integrals.nbytes for block in screened.blocks)
     assert held < 4 * integrals.size / 6
@@ -98,7 +100,9 @@ def test_the_fitted_terms_of_bonding_are_close_to_exact_ones(method):
     exact = -(short * solver.get_k(dm=change) + (long - short) * solver.get_k(dm=change, omega=omega)) / 2
     fitted = response.root @ calculation._exchange_of_bonding(response, response.share, relaxed, free) @ response.root
     assert np.linalg.norm(fitted - exact) < 0.1 * np.linalg.norm(exact)
-    assert np.linalg.norm(response.coulomb(change) - solver.get_j(dm=change)) < 0.1 * np.linalg.norm(solver.get_j(dm=change))
+    assert np.linalg.norm(response.coulomb(change) - solver.get_j(dm=change)) < 0.1 * np.linalg.norm(
+        solver.get_j(dm=change)
+    )
 
 
 @given(st.integers(0, 10_000), st.integers(1, 5))
@@ -109,7 +113,9 @@ def test_localised_orbitals_keep_the_density(seed, n_occupied):
     np.testing.assert_allclose(local @ local.T, orbitals @ orbitals.T, atol=1e-5)
 
 
-@pytest.mark.parametrize(("atoms", "basis"), [(distorted("CH3Cl", 0), "def2-svp"), (WATER, "aug-cc-pvdz"), (IODIDE, "def2-svp")])
+@pytest.mark.parametrize(
+    ("atoms", "basis"), [(distorted("CH3Cl", 0), "def2-svp"), (WATER, "aug-cc-pvdz"), (IODIDE, "def2-svp")]
+)
 def test_the_grid_integrates_products_of_orbitals(atoms, basis):
     mol = to_mole(atoms, Theory(basis))
     grid = coarse_grid(mol, atoms.numbers.tolist())
@@ -120,7 +126,10 @@ def test_the_grid_integrates_products_of_orbitals(atoms, basis):
 @pytest.mark.parametrize(
     ("atoms", "theory"),
     [
-        *((WATER, Theory("def2-svp", name, grid_level=2)) for name in ("hf", "lda,vwn", "pbe", "tpss", "b3lyp", "camb3lyp")),
+        *(
+            (WATER, Theory("def2-svp", name, grid_level=2))
+            for name in ("hf", "lda,vwn", "pbe", "tpss", "b3lyp", "camb3lyp")
+        ),
         (WATER, Theory("def2-tzvp", "pbe0", grid_level=2)),
         (Atoms(distorted("OH", 0, 0.02), info={"charge": -1, "spin": 0}), B3LYP),
         (Atoms(distorted("CH3", 0, 0.03), info={"spin": 1}), B3LYP),
@@ -141,7 +150,9 @@ def test_it_ends_close_to_the_converged_calculation(atoms, theory):
 
 
 @pytest.mark.parametrize("gridless", [False, True])
-@pytest.mark.parametrize("atoms", [distorted("H2O2", 0), Atoms(distorted("NH2", 0), info={"spin": 1, "field": np.array([0.01, 0, 0.02])})])
+@pytest.mark.parametrize(
+    "atoms", [distorted("H2O2", 0), Atoms(distorted("NH2", 0), info={"spin": 1, "field": np.array([0.01, 0, 0.02])})]
+)
 def test_all_matrices_turn_with_a_molecule_of_low_symmetry(atoms, gridless):
     u = to_mole(atoms, B3LYP).ao_rotation_matrix(orthogonal(1))
     before, after = (coarse_matrices(Response(x, B3LYP, gridless)) for x in (atoms, moved(atoms, orthogonal(1), 3.0)))

@@ -33,7 +33,10 @@ ATOMIC_STAND_IN = 0.85
 STAND_IN_OMEGA = 0.3
 """Without a grid, so does the exchange of bonding, with the kernel erfc(ωr)/r."""
 
-TOLERANCE = 5e-4
+SINGLE_GRID_OVERLAP = 2.5e-4
+"""Sums over the grid are in float64 if the overlap has a smaller eigenvalue, which would magnify their rounding."""
+
+TOLERANCE = 1e-3
 """Hartree. What these two relaxations leave is made up for in the last one, after the model."""
 
 
@@ -64,8 +67,9 @@ def coarse_matrices(response: Response) -> np.ndarray:
     else:
         semilocal = _semilocal(response, first)
     fixed, before = core + exchange + semilocal, first.density
-    del first, start, core, stand_in
-    density = relax(response, fixed + response.hartree(before - superposed), before, TOLERANCE).density
+    start = fixed + first.fock - start - response.exchange(before - superposed)  # leaves J of the first density
+    del first, core, stand_in
+    density = relax(response, start, before, TOLERANCE).density
 
     hartree = response.hartree(density - superposed, double=True)
     fock, local = fixed + hartree + response.exchange(density - before), _without_mean(response, hartree)
@@ -111,6 +115,7 @@ def _exchange_of_bonding(
 
 def _semilocal(response: Response, relaxed: Relaxed) -> np.ndarray:
     solver, grid = dft.RKS(response.mol, xc=functional_of(response.theory)), coarse_grid(response.mol, response.numbers)
-    functional = ExchangeCorrelation(solver, grid, dtype=response.dtype, negligible=response.threshold / 100)
+    dtype = response.dtype if response.smallest_overlap > SINGLE_GRID_OVERLAP else np.float64
+    functional = ExchangeCorrelation(solver, grid, dtype=dtype, negligible=response.threshold / 100)
     orbitals = [response.inverse_root @ filling.factor() / len(relaxed.fillings) ** 0.5 for filling in relaxed.fillings]
     return response.lowdin(functional(orbitals)[1])

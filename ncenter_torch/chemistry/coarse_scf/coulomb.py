@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import gto
 from scipy.linalg import cho_factor, cho_solve
 
-from ncenter_torch.chemistry.coarse_scf.fitting import SOFTEST, FittingBasis
+from ncenter_torch.chemistry.coarse_scf.fitting import SOFTEST, FittingBasis, coulomb_metric
 from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
 
 REACH = 0.03
@@ -15,7 +15,7 @@ REACH = 0.03
 
 
 class _Block(NamedTuple):
-    """The integrals of the products that belong to one atom's shells."""
+    """The integrals of the products that belong to one shell."""
 
     products: slice
     functions: np.ndarray  # all long-ranged fitting functions, and the short-ranged ones nearby
@@ -28,30 +28,24 @@ class FittedCoulomb:
     The products μν grow in proportion to the atoms, so the integrals take memory in proportion to their square.
     """
 
-    def __init__(self, screening: Screening, numbers: Sequence[int], threshold: float, dtype: type) -> None:
+    def __init__(self, screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating]) -> None:
         mol = screening.mol
         self.size, self.dtype = mol.nao, dtype
         self.basis = basis = FittingBasis(numbers, mol.atom_coords())
-        self.factor = cho_factor(basis.metric, check_finite=False)
+        self.factor = cho_factor(coulomb_metric(basis.mol), overwrite_a=True, check_finite=False)
 
         # A near atom takes its shells from `basis.mol`, and a far one from `basis.long`.
         both = gto.conc_mol(mol, gto.conc_mol(basis.mol, basis.long))
         owners = np.concatenate([basis.mol._bas[:, gto.ATOM_OF], basis.long._bas[:, gto.ATOM_OF]])
         by_atom = np.argsort(owners, kind="stable")
-        self.blocks, every, end = [], [], 0
-        for first, last in mol.aoslice_by_atom()[:, :2]:
-            own = [screening.products(shell, threshold) for shell in range(first, last)]
-            reached = [screening.near_atoms(products, SOFTEST, REACH * threshold) for products in own]
-            functions = np.flatnonzero(basis.is_long | np.any(reached, axis=0)[basis.atom_of_function])
-            start, integrals = end, np.zeros((len(functions), sum(len(p.rows) for p in own)), dtype)
-            for products, near in zip(own, reached, strict=True):
-                shells = by_atom[near[owners[by_atom]] == (by_atom < basis.mol.nbas)]
-                rows = (basis.is_long | near[basis.atom_of_function])[functions]
-                columns = slice(end - start, end - start + len(products.rows))
-                integrals[rows, columns] = three_center(both, products, mol.nbas + shells)
-                end += len(products.rows)
-            self.blocks.append(_Block(slice(start, end), functions, integrals))
-            every += own
+        every = [screening.products(shell, threshold) for shell in range(mol.nbas)]
+        self.blocks, end = [], 0
+        for products in every:
+            near = screening.near_atoms(products, SOFTEST, REACH * threshold)
+            shells = by_atom[near[owners[by_atom]] == (by_atom < basis.mol.nbas)]
+            functions = np.flatnonzero(basis.is_long | near[basis.atom_of_function])
+            integrals = three_center(both, products, mol.nbas + shells).astype(dtype, copy=False)
+            self.blocks.append(_Block(slice(end, end := end + len(products.rows)), functions, integrals))
 
         rows, columns = np.concatenate([p.rows for p in every]), np.concatenate([p.columns for p in every])
         self.places, self.mirrored = rows * self.size + columns, columns * self.size + rows  # in a flattened matrix
@@ -68,13 +62,12 @@ class FittedCoulomb:
         values = np.concatenate([coefficients[block.functions] @ block.integrals for block in self.blocks])
         return self.scatter(values, np.zeros_like(density))
 
-    def integrals_of(self, functions: np.ndarray) -> np.ndarray:
-        """Return (function, product) for some fitting functions."""
-        integrals = np.zeros((len(functions), len(self.places)), self.dtype)
+    def integrals_of(self, first: int, count: int) -> np.ndarray:
+        """Return (function, product) for consecutive fitting functions of one atom, from its first on."""
+        integrals, long = np.zeros((count, len(self.places)), self.dtype), self.basis.is_long[first : first + count]
         for block in self.blocks:
-            rows = np.searchsorted(block.functions, functions).clip(max=len(block.functions) - 1)
-            found = block.functions[rows] == functions
-            integrals[found, block.products] = block.integrals[rows[found]]
+            start, end = block.functions.searchsorted((first, first + count))
+            integrals[slice(None) if end - start == count else long, block.products] = block.integrals[start:end]
         return integrals
 
     def scatter(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:

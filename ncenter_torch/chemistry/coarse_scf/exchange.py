@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import dft
+from pyscf import dft, gto
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import erf
 
 from ncenter_torch.chemistry.coarse_scf.coulomb import FittedCoulomb
-from ncenter_torch.chemistry.coarse_scf.fitting import FittingBasis
+from ncenter_torch.chemistry.coarse_scf.fitting import coulomb_metric
 from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.scf import functional_of
 from ncenter_torch.chemistry.theory import Theory
@@ -70,6 +70,7 @@ def fitted_exchange(
     """Return (spin, n, n): the exchange matrix of Σ_A (Y_A Y_Aᵀ − C_A C_Aᵀ), in the ordinary basis.
 
     For each orbital y near atom A, K_μν += Σ_PQ (μy|P) W_PQ (Q|νy), with P and Q in the domain of A alone.
+    (μy|P) is summed in float64, or a model would magnify its rounding errors into the core levels.
     An atom's sums are finished as soon as its domain has been visited, so few are held at a time.
 
     Args:
@@ -78,38 +79,51 @@ def fitted_exchange(
         removed: for each atom, its orbitals C_A.
     """
     basis, size, dtype, in_domain = coulomb.basis, coulomb.size, coulomb.dtype, distances < DOMAIN
-    sets = [[own.T.astype(dtype) for own in atoms] for atoms in (*added, removed)]  # each (orbital, n)
-    sums, square = [GramSum(size, dtype) for _ in sets], np.zeros((size, size), dtype)
-    pending: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {atom: [] for atom in range(len(distances))}
+    sets = [[own.T for own in atoms] for atoms in (*added, removed)]  # each (orbital, n)
+    sums, square = [GramSum(size) for _ in sets], np.zeros((size, size))
+    domains = _Domains(basis.exchange, share, distances)
+    pending: dict[int, dict[int, np.ndarray]] = {atom: {} for atom in range(len(distances))}
     for visited in reverse_cuthill_mckee(csr_array(in_domain), symmetric_mode=True):
-        functions = np.flatnonzero((basis.atom_of_function == visited) & basis.in_exchange)
-        near = np.flatnonzero(in_domain[visited])
+        near, count = np.flatnonzero(in_domain[visited]).tolist(), np.sum(domains.atom_of_function == visited)
         *spins, free = (np.vstack([atoms[atom] for atom in near]) for atoms in sets)
         spread, own = np.vstack(spins), np.flatnonzero(free.any(axis=0))  # a free atom's orbitals are its own
-        half = np.empty((len(functions), len(sets), len(free), size), dtype)  # (P, set, y, μ)
-        for values, result in zip(coulomb.integrals_of(functions), half, strict=True):
+        half = np.empty((count, len(sets), len(free), size))  # (P, set, y, μ)
+        for values, result in zip(
+            coulomb.integrals_of(basis.atom_of_function.searchsorted(visited), count), half, strict=True
+        ):
             coulomb.scatter(values, square)
             np.matmul(spread, square, out=result[:-1].reshape(-1, size))
             np.matmul(free[:, own], square[own], out=result[-1])
 
         ends = np.cumsum([removed[atom].shape[1] for atom in near])
         for atom, part in zip(near, np.split(half, ends[:-1], axis=2), strict=True):
-            pending[atom].append((functions, part.swapaxes(0, 1).copy()))
+            pending[atom][visited] = part.swapaxes(0, 1).astype(dtype, order="C")
             if len(pending[atom]) == in_domain[atom].sum():
-                domains, parts = zip(*pending.pop(atom), strict=True)
-                factor = _domain_factor(basis, share, np.concatenate(domains), distances[atom]).astype(dtype)
+                factor, parts = domains.factor(atom).astype(dtype), [x for _, x in sorted(pending.pop(atom).items())]
                 for total, integrals in zip(sums, np.concatenate(parts, axis=1), strict=True):
                     total.add((factor @ integrals.reshape(len(factor), -1)).reshape(-1, size))
     return np.stack([total.matrix() for total in sums[:-1]]) - sums[-1].matrix()
 
 
-def _domain_factor(basis: FittingBasis, share: ExchangeShare, domain: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Return F with Fᵀ F = W = M⁻¹ kernel M⁻¹. A penalty on the metric M grows without bound at the domain's edge."""
-    edge = ((distances[basis.atom_of_function[domain]] - DOMAIN) / FADE + 1).clip(0, 1 - 1e-6)
-    metric = basis.metric[domain][:, domain] + np.diag(0.1 * (edge / (1 - edge)) ** 3)
-    inverse = dtrtri(cholesky(metric, lower=True, check_finite=False), lower=True)[0]
-    short, long = max(share.short, 0), max(share.long, 0)
-    if not share.omega:
-        return np.sqrt(short) * inverse
-    attenuated = inverse @ basis.attenuated_metric(share.omega)[domain][:, domain] @ inverse.T
-    return cholesky((short + 1e-6) * np.eye(len(domain)) + (long - short) * attenuated) @ inverse
+class _Domains:
+    """The fitting functions around each atom."""
+
+    def __init__(self, functions: gto.Mole, share: ExchangeShare, distances: np.ndarray) -> None:
+        self.share, self.distances, self.metric = share, distances, coulomb_metric(functions)
+        self.atom_of_function = np.repeat(functions._bas[:, gto.ATOM_OF], np.diff(functions.ao_loc))
+        if share.omega:
+            with functions.with_range_coulomb(share.omega):
+                self.attenuated = functions.intor_symmetric("int2c2e")
+
+    def factor(self, atom: int) -> np.ndarray:
+        """Return F with Fᵀ F = W = M⁻¹ kernel M⁻¹. A penalty on the metric M grows without bound at the edge."""
+        distances = self.distances[atom, self.atom_of_function]
+        domain = np.flatnonzero(distances < DOMAIN)
+        edge = ((distances[domain] - DOMAIN) / FADE + 1).clip(0, 1 - 1e-6)
+        metric = self.metric[domain][:, domain] + np.diag(0.1 * (edge / (1 - edge)) ** 3)
+        inverse = dtrtri(cholesky(metric, lower=True, check_finite=False), lower=True)[0]
+        short, long = max(self.share.short, 0), max(self.share.long, 0)
+        if not self.share.omega:
+            return np.sqrt(short) * inverse
+        attenuated = inverse @ self.attenuated[domain][:, domain] @ inverse.T
+        return cholesky((short + 1e-6) * np.eye(len(domain)) + (long - short) * attenuated) @ inverse

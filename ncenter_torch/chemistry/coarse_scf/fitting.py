@@ -26,38 +26,36 @@ SOFTEST = 0.28
 
 
 class FittingBasis:
-    """The functions of a molecule in `mol`, and the long-ranged ones among them once more in `long`."""
+    """The functions of a molecule in `mol`. `long` and `exchange` repeat those that `AtomFunctions` names so."""
 
     def __init__(self, numbers: Sequence[int], coordinates: np.ndarray) -> None:
         sites = list(map(atom_functions, numbers))
         self.mol = assemble([site.every for site in sites], coordinates)
         self.long = assemble([site.long for site in sites], coordinates)
         self.is_long = np.concatenate([site.is_long for site in sites])
-        self.in_exchange = np.concatenate([site.in_exchange for site in sites])
+        self.exchange = assemble([site.exchange for site in sites], coordinates)
         self.atom_of_function = np.repeat(np.arange(len(sites)), [len(site.is_long) for site in sites])
-        self.metric = self.mol.intor_symmetric("int2c2e") + 1e-6 * np.eye(self.mol.nao)
-        self._attenuated: dict[float, np.ndarray] = {}
 
-    def attenuated_metric(self, omega: float) -> np.ndarray:
-        """Return (P|Q) for the kernel erf(ωr)/r. `metric` is that for 1/r."""
-        if omega not in self._attenuated:
-            with self.mol.with_range_coulomb(omega):
-                self._attenuated[omega] = self.mol.intor_symmetric("int2c2e")
-        return self._attenuated[omega]
+
+def coulomb_metric(functions: gto.Mole) -> np.ndarray:
+    """Return (P|Q), with a little more on its diagonal, so that no combination of functions amplifies noise."""
+    metric = functions.intor_symmetric("int2c2e")
+    metric[np.diag_indices_from(metric)] += 1e-6
+    return metric
 
 
 class AtomFunctions(NamedTuple):
     every: gto.Mole
     long: gto.Mole
     is_long: np.ndarray  # for each function of `every`
-    in_exchange: np.ndarray  # the same: exchange gains nothing from the highest l
+    exchange: gto.Mole  # the first functions of `every`: exchange gains nothing from the highest l
 
 
 @cache
 def atom_functions(element: int) -> AtomFunctions:
     """The softest Gaussian of each l but the highest is long-ranged. It cancels the multipoles of the others."""
     table = _HYDROGEN if element <= 2 else _MAIN_GROUP if element <= 20 else _WITH_D_SHELL
-    every, long, is_long, in_exchange = [], [], [], []
+    every, long, is_long = [], [], []
     for l, factors in table.items():
         exponents, carries = _SCALES.get(element, _USUAL_SCALE) * np.array(factors), l < max(table)
         coefficients = np.eye(len(exponents))  # (primitive, function)
@@ -65,5 +63,4 @@ def atom_functions(element: int) -> AtomFunctions:
         every.append([l, *np.column_stack([exponents, coefficients[:, 0 if carries else 1 :]]).tolist()])
         long += [[l, (exponents[0], 1.0)]] * carries
         is_long += np.repeat([True] * carries + [False] * (len(exponents) - 1), 2 * l + 1).tolist()
-        in_exchange += [carries] * (len(is_long) - len(in_exchange))
-    return AtomFunctions(one_center(every), one_center(long), np.array(is_long), np.array(in_exchange))
+    return AtomFunctions(one_center(every), one_center(long), np.array(is_long), one_center(every[:-1]))

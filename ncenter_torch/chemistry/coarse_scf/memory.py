@@ -16,11 +16,11 @@ from ncenter_torch.chemistry.theory import Theory, spin_of
 THRESHOLD = 2e-4
 """Orbitals that overlap less than this have no integrals in the response, if the basis is well conditioned."""
 
-_DENSE_MATRICES = 45  # of each spin, in float64: most are a relaxation's history and the features
+_DENSE_MATRICES = 42  # of each spin, in float64: most are a relaxation's history and the features
 _SAMPLED_SHELLS = 60
 
 
-def needed_bytes(screening: Screening, numbers: Sequence[int], threshold: float, dtype: type) -> float:
+def needed_bytes(screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating]) -> float:
     """Return an estimate of the peak, from the integrals of a sample of the shells."""
     mol = screening.mol
     long, short = np.array([np.bincount(~atom_functions(element).is_long) for element in numbers]).T
@@ -29,8 +29,8 @@ def needed_bytes(screening: Screening, numbers: Sequence[int], threshold: float,
     counts = [
         len(p.rows) * (long.sum() + short @ screening.near_atoms(p, SOFTEST, REACH * threshold)) for p in products
     ]
-    dense = _DENSE_MATRICES * (2 if mol.spin else 1) * mol.nao**2 + 2 * int((long + short).sum()) ** 2
-    return 1.15 * np.dtype(dtype).itemsize * float(np.mean(counts)) * mol.nbas + 8 * dense
+    dense = _DENSE_MATRICES * (2 if mol.spin else 1) * mol.nao**2 + 1.4 * int((long + short).sum()) ** 2
+    return np.dtype(dtype).itemsize * float(np.mean(counts)) * mol.nbas + 8 * dense
 
 
 def memory_of(atoms: Atoms, theory: Theory, gridless: bool = False) -> float:

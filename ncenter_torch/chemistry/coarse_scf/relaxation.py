@@ -35,11 +35,14 @@ def relax(
 ) -> Relaxed:
     """Take Anderson steps from F₀ = `start` and P₀ = `reference`, until the residual is below `tolerance`.
 
+    If that does not happen within `MAX_STEPS`, the result is the step that came closest.
+
     Args:
         from_atoms: P₀ is that of free atoms, whose occupations are no guide to the molecule's.
     """
     history: deque[_Step] = deque(maxlen=HISTORY)
     change, shift = np.zeros_like(start), np.zeros_like(start)
+    best = Relaxed(start, reference, [], np.inf)
     for count in range(MAX_STEPS):
         fillings = list(map(fill, start + shift, response.n_occupied))
         if count or not from_atoms:
@@ -50,12 +53,14 @@ def relax(
         density = np.stack([filling.density() for filling in fillings])
         residual = response(density - reference - change)
         size = _size(residual, response.starts)
-        if size < tolerance or count == MAX_STEPS - 1:
+        if size < best.residual:
+            best = Relaxed(start + shift + residual, density, fillings, size)
+        if size < tolerance:
             break
         mixed = change + MIXING * (density - reference - change), shift + MIXING * residual, residual
         history.append(_Step(*(part.astype(response.dtype) for part in mixed)))
         change, shift = _extrapolate(history)
-    return Relaxed(start + shift + residual, density, fillings, size)
+    return best
 
 
 def _size(residual: np.ndarray, starts: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from ncenter_torch.chemistry.coarse_scf.outcome import Outcome
 from ncenter_torch.chemistry.coarse_scf.relaxation import relax
 from ncenter_torch.chemistry.coarse_scf.response import Response
 
-TOLERANCE = 2e-5
+TOLERANCE = 3e-5
 """Hartree. The levels end several times closer than this."""
 
 

@@ -43,7 +43,9 @@ class Response:
             raise InputError(f"its basis is linearly dependent: the overlap has the eigenvalue {values[0]:.2g}.")
         self.root, self.inverse_root = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
 
-        self.dtype = np.float64 if gridless or mol.nao < SINGLE_FROM or values[0] < SINGLE_OVERLAP else np.float32
+        double = gridless or mol.nao < SINGLE_FROM or values[0] < SINGLE_OVERLAP
+        self.dtype: type[np.floating] = np.float64 if double else np.float32
+        self.smallest_overlap = float(values[0])
         self.screening, self.threshold = Screening(mol), min(THRESHOLD, values[0] / 2)
         require_room(
             len(atoms), mol.nao, lambda: needed_bytes(self.screening, self.numbers, self.threshold, self.dtype)
@@ -64,7 +66,7 @@ class Response:
         return self.hartree(change) + self.exchange(change)
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
-        return -self._exchange_gamma * change / 2
+        return self._exchange_gamma * change / -2
 
     def hartree(self, change: np.ndarray, double: bool = False) -> np.ndarray:
         """Return J, (n, n), which is the same for both spins. `double` sums in float64, whatever the integrals are."""

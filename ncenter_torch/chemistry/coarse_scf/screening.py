@@ -15,6 +15,7 @@ class Products(NamedTuple):
 
     shell: int
     partners: np.ndarray
+    overlaps: np.ndarray  # (partner,)
     rows: np.ndarray  # (product,): the orbital of the shell
     columns: np.ndarray  # (product,): that of the partner
 
@@ -39,19 +40,20 @@ class Screening:
         return np.where(self.softness >= self.softness[shell], np.where(decay > 0, size, 1.0), 0.0)
 
     def products(self, shell: int, threshold: float) -> Products:
-        partners = np.flatnonzero(self.overlaps(shell) > threshold)
+        overlaps = self.overlaps(shell)
+        partners = np.flatnonzero(overlaps > threshold)
         own = np.arange(self.starts[shell], self.starts[shell + 1])
         chosen = np.zeros(len(self.sizes), dtype=bool)
         chosen[partners] = True
         others = np.flatnonzero(np.repeat(chosen, self.sizes))
-        return Products(shell, partners, np.tile(own, len(others)), np.repeat(others, len(own)))
+        return Products(shell, partners, overlaps[partners], np.tile(own, len(others)), np.repeat(others, len(own)))
 
     def near_atoms(self, products: Products, exponent: float, threshold: float) -> np.ndarray:
         """Tell for each atom whether a Gaussian of this exponent on it reaches any of the products."""
         a, b = self.exponents[products.shell], self.exponents[products.partners, None]
         middles = (a * self.centers[products.shell] + b * self.centers[products.partners]) / (a + b)
         decay = (a + b) * exponent / (a + b + exponent) * cdist(middles, self.coordinates, "sqeuclidean")
-        return (decay < np.log(self.overlaps(products.shell)[products.partners, None] / threshold)).any(axis=0)
+        return (decay < np.log(products.overlaps[:, None] / threshold)).any(axis=0)
 
 
 def three_center(both: gto.Mole, products: Products, shells: np.ndarray) -> np.ndarray:
