@@ -14,7 +14,7 @@ from ncenter_torch.training.penalties import PENALTIES, Fit, ScaledProblem
 GROUP_SHARES = (0.01, 0.1, 1.0, 10.0)
 """The sizes at which a further group of inputs is tried, beside the first. Its penalty is α over their square."""
 
-GROUP_MARGIN, GROUP_CAUTION = 0.9, 8.0
+GROUP_MARGIN, GROUP_CAUTION = 0.9, 5.0
 """An output uses a further group only if that cuts its squared validation error to margin · exp(−caution / √rows)."""
 
 GROUP_WHITEN = 0.3
