@@ -127,11 +127,11 @@ class MatrixModel(Model):
     def training_baselines(
         self, references: Iterable[ElectronicStructure], structures: Sequence[Atoms], names: Sequence[str], **cache: Any
     ) -> Iterator[Any]:
-        """Yield the part of each reference that the head need not learn. Only a model that relaxes reads them."""
+        """Return the part of each reference that the head need not learn. Only a model that relaxes reads them."""
         matrices, responses = self._cached(self.baseline, structures, **cache), None
         if self.relaxation and matrices:
             responses = self.relaxation.responses(references, structures, matrices, names, **cache)
-        yield from self._baselines(structures, matrices, responses)
+        return self._baselines(structures, matrices, responses)
 
     def predict_cached(self, structures: Sequence[Atoms]) -> list[ElectronicStructure]:
         """Predict training structures, whose integrals are in the cache, with no checks and no warnings."""

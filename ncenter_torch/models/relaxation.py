@@ -6,6 +6,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -22,6 +23,7 @@ from ncenter_torch.data.layout import pack
 log = logging.getLogger(__name__)
 
 RELAXED_TARGETS = ("fock", "lowdin")
+NAMED_AT_MOST = 5
 
 
 def by_spin(stack: np.ndarray, index: int, atoms: Atoms) -> np.ndarray:
@@ -47,16 +49,10 @@ class Relaxation:
         names: Sequence[str],
         **cache: Any,
     ) -> Iterator[np.ndarray]:
-        """Yield G[P − P₁] for each reference, in the Löwdin basis. `cache` goes to `cached_map`."""
-        doubts = {}
-        for count, outcome in enumerate(
-            self._outcomes(self.level.response, references, structures, stacks, **cache), 1
-        ):
-            if doubt := outcome.doubt():
-                doubts[names[count - 1]] = doubt
-            if count == len(structures):
-                _warn(doubts, "The fit may suffer from it.")
-            yield outcome.matrix
+        """Compute G[P − P₁] for each reference, and return a reader of them. `cache` goes to `cached_map`."""
+        paths = self._run(self.level.response, references, structures, stacks, **cache)
+        _warn(names, [_read(path).doubt() for path in paths], "The fit may suffer from it.")
+        return (_read(path).matrix for path in paths)
 
     def predict_one(
         self, atoms: Atoms, name: str, learned: Callable[[np.ndarray], ElectronicStructure]
@@ -77,22 +73,24 @@ class Relaxation:
     ) -> list[ElectronicStructure]:
         """Relax the matrices F₁ + R, in workers if they are many. Without `names`, nothing is logged."""
         with TemporaryDirectory() as folder:
-            structures, cache = [entry.atoms for entry in entries], {"cache_dir": folder, "progress": False}
-            return _finished(
-                entries, self._outcomes(self.level.relaxation, entries, structures, stacks, **cache), names
-            )
+            structures = [entry.atoms for entry in entries]
+            paths = self._run(self.level.relaxation, entries, structures, stacks, cache_dir=folder, progress=False)
+            return _finished(entries, map(_read, paths), names)
 
-    def _outcomes(
+    def _run(
         self,
         calculation: Calculation,
         entries: Iterable[ElectronicStructure],
         structures: Sequence[Atoms],
         stacks: Sequence[np.ndarray],
         **cache: Any,
-    ) -> Iterator[Outcome]:
+    ) -> list[Path]:
         given = map(pack, map(_fock_and_density, entries, stacks))
-        paths = cached_map(calculation, structures, replace(self.theory, density_fit=False), given=given, **cache)
-        return (read_outcome(np.load(path)) for path in paths)
+        return cached_map(calculation, structures, replace(self.theory, density_fit=False), given=given, **cache)
+
+
+def _read(path: Path) -> Outcome:
+    return read_outcome(np.load(path))
 
 
 def _fock_and_density(entry: ElectronicStructure, stack: np.ndarray) -> np.ndarray:
@@ -103,19 +101,18 @@ def _fock_and_density(entry: ElectronicStructure, stack: np.ndarray) -> np.ndarr
 def _finished(
     entries: Sequence[ElectronicStructure], outcomes: Iterable[Outcome], names: Sequence[str]
 ) -> list[ElectronicStructure]:
-    finished, doubts = [], {}
-    for index, (entry, outcome) in enumerate(zip(entries, outcomes, strict=True)):
+    finished = []
+    for entry, outcome in zip(entries, outcomes, strict=True):
         lowdin = replace(entry, stored=outcome.matrix.reshape(entry.matrix.shape), target="lowdin")
         finished.append(replace(entry, stored=lowdin.to(entry.target).matrix, doubt=outcome.doubt()))
-        if names and finished[-1].doubt:
-            doubts[names[index]] = finished[-1].doubt
-    _warn(doubts, "Expect larger errors than the estimate.")
+    _warn(names, [entry.doubt for entry in finished], "Expect larger errors than the estimate.")
     return finished
 
 
-def _warn(doubts: dict[str, Any], consequence: str) -> None:
-    """Name the first few structures, and count the others."""
-    for name in list(doubts)[:5]:
-        log.warning("%s: %s. %s", name, doubts[name], consequence)
-    if len(doubts) > 5:
-        log.warning("%d more structures have such a fault.", len(doubts) - 5)
+def _warn(names: Sequence[str], doubts: Sequence[str | None], consequence: str) -> None:
+    """Name the first few structures that have a doubt, and count the others."""
+    doubted = [(name, doubt) for name, doubt in zip(names, doubts, strict=False) if doubt]
+    for name, doubt in doubted[:NAMED_AT_MOST]:
+        log.warning("%s: %s. %s", name, doubt, consequence)
+    if len(doubted) > NAMED_AT_MOST:
+        log.warning("%d more structures have such a fault.", len(doubted) - NAMED_AT_MOST)

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -181,10 +180,7 @@ def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], struct
     baselines = model.training_baselines(references(), own, list(map(name, indices)), **cache)
     guesses = model.estimates(own, model.baseline if model.baseline in COARSE_LEVELS else "relaxed_guess", **cache)
     values, spectra = Spool(), Spool() if loss.spectral else None
-    first = list(islice(baselines, 1))  # this computes them all, under a progress bar of its own
-    for index, reference, baseline in zip(
-        track(indices, "Preparing targets"), references(), chain(first, baselines), strict=True
-    ):
+    for index, reference, baseline in zip(track(indices, "Preparing targets"), references(), baselines, strict=True):
         with about(name(index)):
             values[index] = model.label(
                 reference if loss.blocks else replace(reference, stored=next(guesses)), baseline

@@ -39,3 +39,10 @@ def test_a_checkpoint_of_version_1_is_taken_up_after_its_first_epoch(tmp_path):
     model = train(entries(), **INTERRUPTED, output_dir=tmp_path)
     assert np.genfromtxt(tmp_path / "logs/version_0/metrics.csv", delimiter=",", names=True)["epoch"].tolist() == [1, 2]
     np.testing.assert_allclose(model.predict(WATER).matrix, expected("checkpoint"), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", ["coarse_scf", "gridless_scf"])
+def test_a_model_on_the_coarse_scf_predicts_what_it_did(level):
+    """This fails if anything changes that the level computes."""
+    prediction = nct.load(FIXTURES / f"model_v1_{level}.safetensors").predict(WATER)
+    np.testing.assert_allclose(prediction.matrix, expected(level), rtol=0, atol=1e-6)

@@ -28,7 +28,9 @@ class FittedCoulomb:
     The products μν grow in proportion to the atoms, so the integrals take memory in proportion to their square.
     """
 
-    def __init__(self, screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating]) -> None:
+    def __init__(
+        self, screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating]
+    ) -> None:
         mol = screening.mol
         self.size, self.dtype = mol.nao, dtype
         self.basis = basis = FittingBasis(numbers, mol.atom_coords())

@@ -86,14 +86,14 @@ def fitted_exchange(
     for visited in reverse_cuthill_mckee(csr_array(in_domain), symmetric_mode=True):
         near, count = np.flatnonzero(in_domain[visited]).tolist(), np.sum(domains.atom_of_function == visited)
         *spins, free = (np.vstack([atoms[atom] for atom in near]) for atoms in sets)
-        spread, own = np.vstack(spins), np.flatnonzero(free.any(axis=0))  # a free atom's orbitals are its own
+        spread, confined = np.vstack(spins), csr_array(free)
         half = np.empty((count, len(sets), len(free), size))  # (P, set, y, μ)
         for values, result in zip(
             coulomb.integrals_of(basis.atom_of_function.searchsorted(visited), count), half, strict=True
         ):
             coulomb.scatter(values, square)
             np.matmul(spread, square, out=result[:-1].reshape(-1, size))
-            np.matmul(free[:, own], square[own], out=result[-1])
+            result[-1] = confined @ square
 
         ends = np.cumsum([removed[atom].shape[1] for atom in near])
         for atom, part in zip(near, np.split(half, ends[:-1], axis=2), strict=True):
