@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ncenter_torch.cli.config import RECIPE_GROUPS, Job, compose_recipe
 from ncenter_torch.cli.data import Source
+from ncenter_torch.data.calculations import COARSE_LEVELS
 from ncenter_torch.training.crystals import needed_pair_cutoff
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,17 @@ PAIR_STEPS = 300_000
 def has_no_recipe(job: Job) -> bool:
     chosen = {key.partition(".")[0] for key in job.typed if not key.startswith("trainer.")}
     return not chosen.intersection([*RECIPE_GROUPS, "experiment", "init"])
+
+
+def with_matching_baseline(job: Job) -> Job:
+    """Let an experiment's baseline of the coarse SCF follow other features that the command line has chosen."""
+    target, level = job.settings["target"], job.settings["features"]["name"]
+    chosen = job.typed & {"features", "features.name"} and "target.baseline" not in job.typed
+    if not chosen or target.get("baseline") != "coarse_scf" or level == "coarse_scf":
+        return job
+    baseline = level if level in COARSE_LEVELS else "relaxed_guess"
+    log.info("With features=%s, the baseline is target.baseline=%s.", level, baseline)
+    return replace(job, settings=job.settings | {"target": target | {"baseline": baseline}})
 
 
 def with_recipe(job: Job, source: Source, training: list[int]) -> Job:

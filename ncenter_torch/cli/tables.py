@@ -53,7 +53,7 @@ def prediction_row(index: int, prediction: ElectronicStructure) -> Row:
         dipole = prediction.dipole / Debye
         row |= {f"dipole_{axis}_debye": value for axis, value in zip("xyz", dipole, strict=True)}
         row["dipole_debye"] = np.linalg.norm(dipole)
-    return row | error_columns(prediction.target, prediction.error, prediction.novelty)
+    return row | error_columns(prediction.target, prediction.error, prediction.novelty) | {"doubt": prediction.doubt}
 
 
 def _frontier_columns(prediction: ElectronicStructure) -> Row:

@@ -9,12 +9,14 @@ from typing import Any
 from ncenter_torch import training
 from ncenter_torch.cli import benzene, properties, terminal
 from ncenter_torch.cli.config import RECIPE_GROUPS, Job, to_yaml
-from ncenter_torch.cli.data import describe, require_coverage, training_source
+from ncenter_torch.cli.data import Source, describe, require_coverage, training_source
 from ncenter_torch.cli.distributed import first_then_others, shared_folder
 from ncenter_torch.cli.outputs import MODEL_FILE, model_file, write_text
-from ncenter_torch.cli.recipes import has_no_recipe, with_recipe
+from ncenter_torch.cli.recipes import has_no_recipe, with_matching_baseline, with_recipe
 from ncenter_torch.cli.report import REPORT_FILES, assess, write_report
 from ncenter_torch.data.dataset import Dataset
+from ncenter_torch.data.integrals import require_room_for
+from ncenter_torch.data.labelling import checked_basis
 from ncenter_torch.data.splits import split
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models.file import load, save
@@ -39,7 +41,7 @@ def run(job: Job) -> None:
 
 
 def _train_matrix(job: Job) -> None:
-    init = _initial_model(job)
+    job, init = with_matching_baseline(job), _initial_model(job)
     if init:
         job = replace(job, settings=job.settings | init.recipe)
     training.check_settings(**{group: job.settings[group] for group in RECIPE_GROUPS})
@@ -129,6 +131,8 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
         if key in job.typed and not trainer.uses_gradients:
             log.warning("%s has no effect, because this fit is in closed form. See trainer=finetune.", key)
     require_coverage(source, smallest, for_testing, trial.features.pair_cutoff, init.kinds if init else [])
+    if trial.needs_integrals and not source.dataset:
+        _require_room(trial, source, [*for_training, *for_testing])
 
     train, test = source.labelled(for_training, for_testing)
     if not train:
@@ -139,6 +143,15 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
         if data["n_test"] != 0:
             log.warning("no structure is left to test on.")
     return job, train, test, sorted({size for size in sizes if size < len(train)} | {len(train)})
+
+
+def _require_room(trial: MatrixModel, source: Source, indices: list[int]) -> None:
+    """Refuse the largest structure before hours go into labels, if its integrals will not fit."""
+    index = max(indices, key=lambda index: int(source.structures[index].numbers.sum()))
+    basis = checked_basis({index: source.structures[index]}, source.theory, source.name)
+    with about(f"structure {index} of {source.name}"):
+        for calculation in trial.calculations:
+            require_room_for(calculation, source.structures[index], source.theory, basis)
 
 
 def _save(model: MatrixModel, job: Job, train: Dataset, test: Dataset, folder: Path) -> None:

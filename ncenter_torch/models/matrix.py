@@ -18,7 +18,7 @@ from ncenter_torch.data.calculations import COARSE_LEVELS, GUESS, INTEGRALS, n_f
 from ncenter_torch.data.integrals import cached_matrices, fresh_matrices, in_parallel, require_room_for
 from ncenter_torch.errors import InputError, about, require_choice
 from ncenter_torch.models.model import Model
-from ncenter_torch.models.relaxation import RELAXED_TARGETS, Relaxation, by_spin
+from ncenter_torch.models.relaxation import RELAXED_TARGETS, Relaxation, by_spin, with_doubts
 from ncenter_torch.models.stacks import SpinBlocks, StackedBlocks
 from ncenter_torch.models.uncertainty import Uncertainty
 from ncenter_torch.orbitals.basis import Basis
@@ -90,7 +90,8 @@ class MatrixModel(Model):
         self.settings |= {"basis": basis, "theory": asdict(self.theory), "charges": self.charges}
         self.settings |= {"target": target, "baseline": baseline, "spins": self.spins, "states": self.states}
         self._integrals = INTEGRALS.get(self.settings["features"].get("name"))
-        self.needs_integrals = bool(self._integrals or baseline)
+        self.calculations = set(filter(None, (self._integrals, _BASELINES[baseline])))
+        self.needs_integrals = bool(self.calculations)
         if self.needs_integrals and (with_overlap or self.theory.is_gth):
             raise InputError(
                 "crystals and GTH bases take features=density and no baseline, as +experiment=crystal has."
@@ -243,7 +244,7 @@ class MatrixModel(Model):
         super()._check(atoms)
         if self.needs_integrals:
             require_molecule(atoms, "this model's integrals")
-        for calculation in filter(None, {self._integrals, _BASELINES[self.baseline]}):
+        for calculation in self.calculations:
             require_room_for(calculation, atoms, self.theory, self.basis)
         for name, value, known in (("charge", charge_of(atoms), self.charges), ("spin", spin_of(atoms), self.spins)):
             if value not in known:
@@ -288,7 +289,9 @@ class MatrixModel(Model):
     ) -> list[ElectronicStructure]:
         """Add to the head's values the baselines that `matrices` hold, and relax the sums if this model does."""
         sums = list(map(self.assemble, structures, values, self._baselines(structures, matrices)))
-        return self.relaxation.predict_many(sums, matrices, names) if self.relaxation and matrices else sums
+        if not matrices or self.baseline not in COARSE_LEVELS:
+            return sums
+        return (self.relaxation.predict_many if self.relaxation else with_doubts)(sums, matrices, names)
 
 
 def _warn_of_novelty(outside: dict[str, float]) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ncenter_torch.chemistry.coarse_scf.filling import fill
 from ncenter_torch.chemistry.coarse_scf.outcome import Outcome
 from ncenter_torch.chemistry.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import Theory, spin_of
@@ -23,7 +24,6 @@ from ncenter_torch.data.layout import pack
 log = logging.getLogger(__name__)
 
 RELAXED_TARGETS = ("fock", "lowdin")
-NAMED_AT_MOST = 5
 
 
 def by_spin(stack: np.ndarray, index: int, atoms: Atoms) -> np.ndarray:
@@ -105,14 +105,26 @@ def _finished(
     for entry, outcome in zip(entries, outcomes, strict=True):
         lowdin = replace(entry, stored=outcome.matrix.reshape(entry.matrix.shape), target="lowdin")
         finished.append(replace(entry, stored=lowdin.to(entry.target).matrix, doubt=outcome.doubt()))
-    _warn(names, [entry.doubt for entry in finished], "Expect larger errors than the estimate.")
+    _warn(names, [entry.doubt for entry in finished])
     return finished
 
 
-def _warn(names: Sequence[str], doubts: Sequence[str | None], consequence: str) -> None:
-    """Name the first few structures that have a doubt, and count the others."""
-    doubted = [(name, doubt) for name, doubt in zip(names, doubts, strict=False) if doubt]
-    for name, doubt in doubted[:NAMED_AT_MOST]:
-        log.warning("%s: %s. %s", name, doubt, consequence)
-    if len(doubted) > NAMED_AT_MOST:
-        log.warning("%d more structures have such a fault.", len(doubted) - NAMED_AT_MOST)
+def with_doubts(
+    entries: Sequence[ElectronicStructure], stacks: Sequence[np.ndarray], names: Sequence[str]
+) -> list[ElectronicStructure]:
+    """For predictions that do not relax: check that each one's coarse SCF has a gap and is self-consistent."""
+    checked = []
+    for entry, stack in zip(entries, stacks, strict=True):
+        fock, density = (by_spin(stack, index, entry.atoms) for index in (0, 1))
+        fillings = [fill(own, round(np.trace(spin) / 2)) for own, spin in zip(fock, density, strict=True)]
+        checked.append(replace(entry, doubt=Outcome.of(fock, 0.0, fillings, density).doubt()))
+    _warn(names, [entry.doubt for entry in checked])
+    return checked
+
+
+def _warn(
+    names: Sequence[str], doubts: Sequence[str | None], consequence: str = "Expect larger errors than the estimate."
+) -> None:
+    for name, doubt in zip(names, doubts, strict=False):
+        if doubt:
+            log.warning("%s: %s. %s", name, doubt, consequence)

@@ -88,13 +88,14 @@ def learning_curve(
     if crystal is not None:
         crystals.warn_of_short_cutoff(dataset[crystal], trial.features.pair_cutoff)
     structures = list(map(as_molecule, structures))
+    can_relax = trial.baseline in COARSE_LEVELS and trial.target in RELAXED_TARGETS
     arguments: dict[str, Any] = {
         "with_overlap": with_overlap,
         "basis": _joined([*bases, init.basis] if init else bases).to_json(),
         "theory": asdict(theory),
         "target": trial.target,
         "baseline": trial.baseline,
-        "relaxed": trial.baseline in COARSE_LEVELS and trial.target in RELAXED_TARGETS and bool(settings.loss.blocks),
+        "relaxed": init.relaxation is not None if init else can_relax and bool(settings.loss.blocks),
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
         "spins": _spins(structures, settings.loss, init),
         "states": {} if trial.target == "overlap" or _sees_state(trial) else _states(structures, init),
@@ -177,7 +178,9 @@ def _examples(model: MatrixModel, dataset: Sequence[ElectronicStructure], struct
                 reference.by_spin()  # refuses a number of matrices that contradicts the spin
             yield reference
 
-    baselines = model.training_baselines(references(), own, list(map(name, indices)), **cache)
+    # A model that relaxes and is tuned on levels alone takes the response to its own predictions.
+    respond_to = references() if loss.blocks else (model.predict_cached([atoms])[0] for atoms in own)
+    baselines = model.training_baselines(respond_to, own, list(map(name, indices)), **cache)
     guesses = model.estimates(own, model.baseline if model.baseline in COARSE_LEVELS else "relaxed_guess", **cache)
     values, spectra = Spool(), Spool() if loss.spectral else None
     for index, reference, baseline in zip(track(indices, "Preparing targets"), references(), baselines, strict=True):

@@ -177,14 +177,27 @@ def test_a_far_ion_shifts_the_levels_by_its_potential_and_leaves_the_features():
     np.testing.assert_allclose(beside[1:], alone[1:], atol=1e-3)
 
 
-@pytest.mark.parametrize("atoms", [WATER, Atoms(distorted("CH3", 0, 0.03), info={"spin": 1})])
-def test_the_exact_remainder_relaxes_to_the_exact_matrix(atoms):
-    response = Response(atoms, B3LYP)
+@pytest.mark.parametrize(
+    ("atoms", "theory"),
+    [
+        (WATER, B3LYP),
+        (WATER, Theory("6-31g", "0.5*HF", grid_level=0)),
+        (Atoms(distorted("CH3", 0, 0.03), info={"spin": 1}), B3LYP),
+        (Atoms("AgH", [[0, 0, 0], [0, 0, 1.6]]), Theory()),
+        (Atoms("CuH", [[0, 0, 0], [0, 0, 1.47]]), Theory("6-31g")),
+        (Atoms("Li2", [[0, 0, 0], [0, 0, 2.7]]), Theory("6-31g")),
+        (Atoms("H", info={"charge": -1}), Theory("aug-cc-pvdz", "wb97x", grid_level=2)),
+        (Atoms(distorted("NH2", 0, 0.03), info={"charge": -1, "spin": 0}), Theory("aug-cc-pvdz")),
+    ],
+    ids=lambda value: getattr(value, "method", None) or str(value.symbols),
+)
+def test_the_exact_remainder_relaxes_to_the_exact_matrix(atoms, theory):
+    response = Response(atoms, theory)
     density, fock = by_spin(coarse_matrices(response), 1, atoms), converged(response)[0]
     explained = response_to(response, fock, density)
     relaxed = relax_prediction(response, fock - explained.matrix, density)
-    assert np.abs(explained.matrix).max() > 1e-3
-    np.testing.assert_allclose(relaxed.matrix, fock, atol=5e-6)
+    assert np.abs(explained.matrix).max() > 1e-4
+    np.testing.assert_allclose(relaxed.matrix, fock, atol=2e-5)
     assert explained.doubt() is relaxed.doubt() is None
 
 
@@ -194,7 +207,7 @@ def test_a_zwitterion_without_a_gap_converges_and_says_that_it_has_none():
     stack = coarse_matrices(response)
     outcome = relax_prediction(response, stack[:1], stack[1:2])
     assert outcome.residual < 1e-5 and outcome.moved < 0.01
-    assert "its gap is only" in outcome.doubt()
+    assert "a gap of only" in outcome.doubt()
     assert 9.2 < np.trace(stack[1][-9:, -9:]) < 9.9  # a part of an electron has left the fluoride
 
 

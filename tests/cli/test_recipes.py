@@ -13,7 +13,7 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.arguments import parse
 from ncenter_torch.cli.config import compose_jobs
 from ncenter_torch.cli.data import Source
-from ncenter_torch.cli.recipes import with_recipe
+from ncenter_torch.cli.recipes import with_matching_baseline, with_recipe
 from ncenter_torch.training.settings import TrainerSettings
 
 
@@ -25,6 +25,26 @@ def test_with_no_recipe_a_few_structures_get_the_closed_form_on_integrals(ncente
     ncenter("train", f"data.path={dataset}", "data.n_train=4", "data.n_test=0", "output_dir=run")
     assert "this one is used: +experiment=integrals" in ncenter.err
     assert yaml.safe_load(Path("run/config.yaml").read_text())["features"]["name"] == "coarse_scf"
+
+
+@pytest.mark.parametrize(
+    ("words", "baseline"),
+    [
+        ([], "coarse_scf"),
+        (["features=gridless_scf"], "gridless_scf"),
+        (["features=guess_fock"], "relaxed_guess"),
+        (["features=density", "target.baseline=coarse_scf"], "coarse_scf"),
+    ],
+)
+def test_the_baseline_follows_the_features_unless_it_is_chosen(words, baseline):
+    (job,) = compose_jobs(parse(["train", "+experiment=network", *words]))
+    assert with_matching_baseline(job).settings["target"]["baseline"] == baseline
+
+
+def test_too_large_a_molecule_is_refused_before_it_is_labelled(ncenter):
+    ase.io.write("large.xyz", ase.Atoms("He1100", 2.5 * np.indices((10, 10, 11)).reshape(3, -1).T))
+    message = ncenter.fails("train", "data.path=large.xyz", "data.n_test=0", "output_dir=run")
+    assert "structure 0 of large.xyz" in message and "5500 orbitals" in message and " GB" in message
 
 
 def test_with_no_recipe_many_structures_get_the_network(xyz):

@@ -82,6 +82,18 @@ def test_training_on_levels_alone_reads_no_reference_matrix(entries):
     assert train(entries[:4], **PLAIN | {"trainer": trainer}).relaxation is None
 
 
+def test_fine_tuning_on_levels_alone_keeps_the_relaxation(entries, model):
+    tuned = train(entries[:6], init=model, trainer={"epochs": 1, "loss": {"blocks": 0, "levels": 1}})
+    assert tuned.relaxation and errors(tuned, entries[10:])["mae_occupied_mev"] < 5
+
+
+def test_a_model_that_does_not_relax_still_reports_a_closed_gap():
+    squares = [Atoms("H4", [[0, 0, 0], [x, 0, 0], [x, 1.2, 0], [0, 1.2, 0]]) for x in (0.8, 0.85, 1.2)]
+    recipe = PLAIN | {"target": {"name": "density", "baseline": "coarse_scf"}}
+    wide, closed = train(labelled(squares[:1], Theory("sto-3g", "pbe", grid_level=1)), **recipe).predict(squares[1:])
+    assert wide.doubt is None and "a gap of only" in closed.doubt
+
+
 def test_one_model_serves_a_molecule_and_its_radical_cation(entries):
     cations = labelled([Atoms(entry.atoms, info={"charge": 1, "spin": 1}) for entry in entries])
     both = train([*entries[:10], *cations[:10]], **PLAIN)

@@ -60,7 +60,7 @@ def coarse_matrices(response: Response) -> np.ndarray:
     start = np.stack([core + stand_in] * len(response.n_occupied))
     first = relax(response, start, superposed, TOLERANCE, from_atoms=True)
     exchange = _exchange_of_bonding(response, response.share, first, free)
-    if theory.is_hartree_fock:
+    if theory.is_hartree_fock or dft.libxc.xc_type(functional_of(theory)) == "HF":
         semilocal = np.zeros_like(start)
     elif response.gridless:
         semilocal = stand_in + _exchange_of_bonding(response, _screened_share(response.share), first, free)
@@ -110,7 +110,7 @@ def _exchange_of_bonding(
     added = [np.split(response.inverse_root @ own, ends, axis=1) for own in local]
     fitted = fitted_exchange(response.coulomb, share, response.distances, added, np.split(atomic, ends, axis=1))
     missed = relaxed.density - np.stack([own @ own.T for own in local])
-    return -(response.lowdin(fitted) + response.on_orbitals(share.between_atoms(response.distances)) * missed) / 2
+    return -(response.lowdin(fitted) + response.gamma(share) * missed) / 2
 
 
 def _semilocal(response: Response, relaxed: Relaxed) -> np.ndarray:

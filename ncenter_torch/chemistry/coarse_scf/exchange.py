@@ -16,8 +16,8 @@ from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.scf import functional_of
 from ncenter_torch.chemistry.theory import Theory
 
-CHARGE_EXPONENT = 0.35
-"""Of the Gaussian that stands for an atom's orbitals."""
+CHARGE_EXPONENT, DIFFUSE_BELOW = 0.35, 0.09
+"""A shell counts as a Gaussian charge of the first exponent, unless it has a primitive below the second."""
 
 DOMAIN, FADE = 6.4, 1.9
 """An orbital's products are fitted on the atoms within this distance (Bohr), which fade out over the last part."""
@@ -37,16 +37,20 @@ class ExchangeShare(NamedTuple):
         omega, long, short = dft.numint.NumInt().rsh_and_hybrid_coeff(functional_of(theory))
         return cls(short, long if omega else short, abs(omega))
 
-    def between_atoms(self, distances: np.ndarray) -> np.ndarray:
-        """Return γ_AB, the kernel between Gaussian charges. In the Löwdin basis K_μν ≈ γ_AB P_μν."""
-        distances, omega = np.maximum(distances, 1e-9), np.sqrt(CHARGE_EXPONENT / 2)
+    def between_charges(self, distances: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """Return γ, the kernel between Gaussian charges. In the Löwdin basis K_μν ≈ γ_μν P_μν."""
+        distances, omega = np.maximum(distances, 1e-9), (1 / exponents[:, None] + 1 / exponents) ** -0.5
         attenuated = omega * self.omega / np.hypot(omega, self.omega)
-        return (
-            self.short * erf(omega * distances) + (self.long - self.short) * erf(attenuated * distances)
-        ) / distances
+        kernel = self.short * erf(omega * distances) + (self.long - self.short) * erf(attenuated * distances)
+        return kernel / distances
 
 
 FULL_EXCHANGE = ExchangeShare(1.0, 1.0, 0.0)
+
+
+def charge_exponents(softest: np.ndarray) -> np.ndarray:
+    """Return those of shells. A diffuse one has its own size, or too much exchange would favour another state."""
+    return np.where(softest < DIFFUSE_BELOW, 2 * softest, CHARGE_EXPONENT)
 
 
 def localised(orbitals: np.ndarray, atomic: np.ndarray) -> np.ndarray:

@@ -21,6 +21,11 @@ class Filling(NamedTuple):
     orbitals: np.ndarray
     occupations: np.ndarray
 
+    @property
+    def gap(self) -> float:
+        n = round(self.occupations.sum() / 2)
+        return float(self.levels[n] - self.levels[n - 1]) if 0 < n < len(self.levels) else np.inf
+
     def factor(self) -> np.ndarray:
         """Return C such that C Cᵀ is the density matrix."""
         filled = self.occupations > 1e-13

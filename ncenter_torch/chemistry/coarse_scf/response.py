@@ -8,7 +8,7 @@ from ase import Atoms
 from pyscf import gto
 
 from ncenter_torch.chemistry.coarse_scf.coulomb import FittedCoulomb
-from ncenter_torch.chemistry.coarse_scf.exchange import FULL_EXCHANGE, ExchangeShare
+from ncenter_torch.chemistry.coarse_scf.exchange import CHARGE_EXPONENT, FULL_EXCHANGE, ExchangeShare, charge_exponents
 from ncenter_torch.chemistry.coarse_scf.memory import THRESHOLD, needed_bytes
 from ncenter_torch.chemistry.coarse_scf.screening import Screening
 from ncenter_torch.chemistry.molecule import to_mole
@@ -25,7 +25,7 @@ SINGLE_FROM, SINGLE_OVERLAP = 100, 3e-5
 
 
 class Response:
-    """G[ΔP] = J[ΔP] − ½ γ ∘ ΔP: the fitted Coulomb matrix at any distance, and exchange between atomic charges.
+    """G[ΔP] = J[ΔP] − ½ γ ∘ ΔP: the fitted Coulomb matrix at any distance, and exchange between Gaussian charges.
 
     Löwdin's orthogonalisation divides errors by the overlap's smallest eigenvalue, so that sets the screening.
 
@@ -55,15 +55,18 @@ class Response:
 
         self.share, self.distances = ExchangeShare.of(theory), gto.inter_distance(mol)
         self.starts = mol.aoslice_by_atom()[:, 2]
-        self.coulomb_gamma = FULL_EXCHANGE.between_atoms(self.distances)
-        exact = self.share.between_atoms(self.distances)
-        semilocal = (
-            SEMILOCAL_SHARE * np.exp(-np.square(self.distances / SEMILOCAL_RANGE)) * (self.coulomb_gamma - exact)
-        )
-        self._exchange_gamma = self.on_orbitals(exact + semilocal).astype(self.dtype)
+        self.coulomb_gamma = FULL_EXCHANGE.between_charges(self.distances, np.full(mol.natm, CHARGE_EXPONENT))
+        exact, near = self.gamma(self.share), self.on_orbitals(np.exp(-np.square(self.distances / SEMILOCAL_RANGE)))
+        self._exchange_gamma = (exact + SEMILOCAL_SHARE * near * (self.gamma(FULL_EXCHANGE) - exact)).astype(self.dtype)
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
         return self.hartree(change) + self.exchange(change)
+
+    def gamma(self, share: ExchangeShare) -> np.ndarray:
+        """Return (n, n): a kernel between the charges that stand for the orbitals."""
+        atoms, sizes = self.mol._bas[:, gto.ATOM_OF], self.screening.sizes
+        shells = share.between_charges(self.distances[np.ix_(atoms, atoms)], charge_exponents(self.screening.exponents))
+        return shells.repeat(sizes, axis=0).repeat(sizes, axis=1)
 
     def exchange(self, change: np.ndarray) -> np.ndarray:
         return self._exchange_gamma * change / -2
