@@ -24,7 +24,8 @@ def test_all_matrices_turn_with_the_molecule_also_with_an_ecp(level, method):
     theory = Theory("def2-svp", method)
     u = to_mole(atoms, theory).ao_rotation_matrix(rotation)
     expected = u.T @ matrices(level, atoms, theory) @ u
-    np.testing.assert_allclose(matrices(level, moved(atoms, rotation, 2.0), theory), expected, atol=1e-9)
+    atol = 5e-5 if (level, method) == ("coarse_scf", "pbe0") else 1e-9  # a linear molecule cannot fix its grid's axes
+    np.testing.assert_allclose(matrices(level, moved(atoms, rotation, 2.0), theory), expected, atol=atol)
 
 
 def test_the_relaxed_guess_has_nearly_the_converged_density():
