@@ -1,5 +1,7 @@
 """Fewer channels by principal component analysis, fitted in one streaming pass."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor, nn
 
@@ -7,7 +9,13 @@ from ncenter_torch.parts import Float64, Gather, alone
 from ncenter_torch.symmetry.equivariants import Channels, Equivariants, at_most
 
 EXACT_UP_TO = 512
-"""The covariance of more channels than this is sketched rather than formed."""
+"""More channels than this are sketched."""
+
+SMALLEST = 1e-9
+"""Components with less than this share of the first one's size are left out."""
+
+Bits = Literal[8, 16, 64]
+_ROUNDED = {8: torch.float8_e5m2, 16: torch.float16, 64: torch.float64}
 
 
 class Contraction(Float64):
@@ -48,19 +56,24 @@ class Contraction(Float64):
 class PCA:
     """Fit a `Contraction`: `add` its inputs batch by batch, then `finish`.
 
-    No mean is subtracted, since only scalars could have one. Wide features are seen through a fixed random
-    projection Ω: the sum C Ω is all that is kept, and Nyström's C ≈ CΩ (ΩᵀCΩ)⁺ ΩᵀC has the leading components.
+    No mean is subtracted, since only scalars could have one. The rows X are reduced to B = Qᵀ X, where Q is an
+    orthonormal basis of X Ω, and Ω a fixed projection. BᵀB is Nyström's approximation of XᵀX, in whatever order the
+    rows come. That square is never formed, because its rounding would scramble the small components.
+
+    Args:
+        bits: the precision to which the components of more than 512 channels are rounded, so that they take little
+            room in a file. That only mixes them a little, which the weights of a head can undo.
     """
 
-    def __init__(self, contraction: Contraction) -> None:
-        self.contraction = contraction
+    def __init__(self, contraction: Contraction, bits: Bits = 64) -> None:
+        self.contraction, self.bits = contraction, bits
         self.n_samples, self.squares = 0, torch.zeros_like(contraction.scale, dtype=torch.float64)
         self.probes = {
             irrep: _probe(count, contraction.channels[irrep]).to(contraction.scale.device)
             for irrep, count in contraction.inputs.items()
             if contraction.weights
         }
-        self.sketches = {irrep: torch.zeros_like(probe) for irrep, probe in self.probes.items()}
+        self.rows = {irrep: [probe.new_zeros(0, len(probe))] for irrep, probe in self.probes.items()}
 
     @torch.no_grad()
     def add(self, features: Equivariants) -> None:
@@ -69,24 +82,32 @@ class PCA:
             rows = features[irrep].flatten(0, 1).double()
             self.squares += torch.linalg.vector_norm(rows) ** 2
             if irrep in self.probes:
-                self.sketches[irrep].addmm_(rows.T, rows @ self.probes[irrep])
+                self.rows[irrep].append(rows)
+                if sum(map(len, self.rows[irrep])) > 3 * self.probes[irrep].shape[1]:
+                    self.rows[irrep] = [_reduced(self.rows[irrep], self.probes[irrep])]
 
     @torch.no_grad()
     def finish(self, gather: Gather = alone) -> None:
         """Set the weights, and the scale at which a sample's features have a mean square norm of 1."""
-        own = [torch.tensor(self.n_samples), self.squares, *self.sketches.values()]
-        by_rank = zip(*gather([tensor.cpu() for tensor in own]), strict=True)
-        n_samples, self.squares, *sketches = (torch.stack(terms).sum(dim=0).to(self.squares) for terms in by_rank)
-        if self.squares == 0:
+        n_samples, squares = map(sum, zip(*gather((self.n_samples, float(self.squares))), strict=True))
+        if squares == 0:
             return
-        self.contraction.scale.copy_((n_samples / self.squares).sqrt())
-        for irrep, sketch in zip(self.sketches, sketches, strict=True):
-            values, vectors = torch.linalg.eigh(self.probes[irrep].T @ sketch)
-            kept = values > 1e-14 * values[-1].clamp(min=1e-10 * self.squares)
-            components = torch.linalg.svd(sketch @ (vectors[:, kept] / values[kept].sqrt()), False).U
-            components = components[:, : self.contraction.channels[irrep]]
-            signs = components.gather(0, components.abs().argmax(dim=0, keepdim=True)).sign()
-            self.contraction.weights[str(irrep)].zero_()[:, : components.shape[1]] = components * signs
+        self.contraction.scale.fill_((n_samples / squares) ** 0.5)
+        for irrep, probe in self.probes.items():
+            by_rank = gather(_reduced(self.rows[irrep], probe).cpu())
+            vectors, values, _ = torch.linalg.svd(_reduced([x.to(probe) for x in by_rank], probe).T, False)
+            kept = values > SMALLEST * values[0].clamp(min=1e-3 * squares**0.5)
+            components = vectors[:, kept][:, : self.contraction.channels[irrep]]
+            components = components * components.gather(0, components.abs().argmax(dim=0, keepdim=True)).sign()
+            if len(probe) > EXACT_UP_TO:
+                components = components.to(_ROUNDED[self.bits])
+            self.contraction.weights[str(irrep)].zero_()[:, : components.shape[1]] = components
+
+
+def _reduced(parts: list[Tensor], probe: Tensor) -> Tensor:
+    """Join rows, and return at most as many as the probe has columns."""
+    rows = torch.cat(parts)
+    return torch.linalg.qr(rows @ probe).Q.T @ rows if len(rows) > probe.shape[1] else rows
 
 
 def _probe(n_inputs: int, n_outputs: int) -> Tensor:

@@ -1,8 +1,9 @@
 """One-center features: the powers ρ_i^⊗ν of an atom's density."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, NamedTuple
 
+import torch
 from torch import nn
 
 from ncenter_torch.features.contraction import Contraction
@@ -20,6 +21,9 @@ ByOrder = Annotated[int | Sequence[int | None] | None, whole(1) | NULL | list_of
 LambdaByOrder = Annotated[
     int | Sequence[int | None] | None, whole(0, 32) | NULL | list_of(whole(0, 32) | NULL, "a list of those")
 ]
+
+Powers = Mapping[int, list[Equivariants]]
+"""For each element, the features of its atoms, order by order."""
 
 
 class Order(NamedTuple):
@@ -96,3 +100,20 @@ class Correlations(nn.Module):
     def next_order(self, density: Equivariants, powers: list[Equivariants]) -> Equivariants:
         """Return the order after `powers`, not yet contracted."""
         return self.iterations[len(powers) - 1](powers[-1], powers[0]) if powers else density
+
+
+class KeptPowers:
+    """Collects what the atoms of one structure pass on to their pairs, a few atoms at a time."""
+
+    def __init__(self) -> None:
+        self.pieces: dict[int, list[list[Equivariants]]] = {}
+
+    def add(self, element: int, powers: list[Equivariants]) -> None:
+        self.pieces.setdefault(element, []).append(powers)
+
+    def joined(self) -> Powers:
+        for pieces in self.pieces.values():
+            if len(pieces) > 1:
+                orders = zip(*pieces, strict=True)
+                pieces[:] = [[{irrep: torch.cat([x[irrep] for x in order]) for irrep in order[0]} for order in orders]]
+        return {element: pieces[0] for element, pieces in self.pieces.items()}

@@ -1,7 +1,7 @@
 """The paper's N-center features of a batch, from the density to the symmetrised blocks."""
 
 import copy
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from itertools import combinations, combinations_with_replacement
 from typing import Self
 
@@ -11,8 +11,18 @@ from torch import Tensor
 
 from ncenter_torch.errors import InputError
 from ncenter_torch.features.centers import TupleFeatures
-from ncenter_torch.features.contraction import PCA
-from ncenter_torch.features.correlations import ByOrder, Correlations, LambdaByOrder, Nu, Order, PairNu, by_order
+from ncenter_torch.features.contraction import PCA, Bits
+from ncenter_torch.features.correlations import (
+    ByOrder,
+    Correlations,
+    KeptPowers,
+    LambdaByOrder,
+    Nu,
+    Order,
+    PairNu,
+    Powers,
+    by_order,
+)
 from ncenter_torch.features.density import Density, GaussianExpansion, GaussianSettings
 from ncenter_torch.features.interface import Features, reusable
 from ncenter_torch.parts import Gather, ModulesByName, alone
@@ -56,6 +66,7 @@ class NCenterFeatures(Features):
         pair_radial: for ν = 0, 1, ..., how many data-optimal radial functions the added centers have.
         trainable: let gradient training change the contractions.
         elements: the elements of the density, if there are more than `keys` mention.
+        component_bits: the precision of the principal components of wide products; see `PCA`.
 
     >>> from ase.build import molecule
     >>> from ncenter_torch.symmetry import Irrep
@@ -79,7 +90,9 @@ class NCenterFeatures(Features):
         pair_radial: ByOrder = None,
         trainable: bool = False,
         elements: Iterable[int] = (),
+        component_bits: Bits = 64,
     ) -> None:
+        check("component_bits", component_bits, Bits)
         check("nu", nu, Nu)
         check("pair_nu", pair_nu, PairNu)
         with under("density"):
@@ -89,7 +102,7 @@ class NCenterFeatures(Features):
         super().__init__({}, of_density.cutoff, of_pair.cutoff)
         wanted = dict.fromkeys(keys)
         kinds = list(dict.fromkeys(key.elements for key in wanted))
-        self.n_centers = max(map(len, kinds))
+        self.n_centers, self.component_bits = max(map(len, kinds)), component_bits
         self.nu, self.pair_nu = nu, pair_nu if self.n_centers > 1 else 0
         self.density = Density({*elements, *(z for kind in kinds for z in kind)}, **vars(of_density))
         self.expansion = GaussianExpansion(**vars(of_pair))
@@ -132,21 +145,17 @@ class NCenterFeatures(Features):
 
     def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[tuple[Blocks, Batch]]:
         """Yield each of `Batch.pieces` with its blocks. Of the atoms, only what enters their pairs is kept."""
-        waiting: dict[int, list[list[Equivariants]]] = {}
-        kept: dict[int, list[Equivariants]] = {}
+        kept = KeptPowers()
         for piece in pieces:
             ((kind, tuples),) = piece.tuples.items()
             if len(kind) == 1:
                 powers = self._atoms(kind[0])(self.density.around(piece, tuples.atoms[:, 0]))
-                waiting.setdefault(kind[0], []).append(powers[: self.pair_nu])
+                kept.add(kind[0], powers[: self.pair_nu])
                 yield self._blocks(piece, {kind[0]: powers}), piece
-                continue
-            for z in list(waiting):
-                orders = zip(*waiting.pop(z), strict=True)
-                kept[z] = [{irrep: torch.cat([x[irrep] for x in order]) for irrep in order[0]} for order in orders]
-            yield self._blocks(piece, kept), piece
+            else:
+                yield self._blocks(piece, kept.joined()), piece
 
-    def _blocks(self, batch: Batch, powers: Mapping[int, list[Equivariants]]) -> Blocks:
+    def _blocks(self, batch: Batch, powers: Powers) -> Blocks:
         blocks: Blocks = {}
         for kind, tuples in batch.tuples.items():
             if len(kind) == 1:
@@ -177,7 +186,8 @@ class NCenterFeatures(Features):
             pca.finish(gather)
 
         for done in range(max(self.nu, self.pair_nu)):
-            fits = {z: PCA(self._atoms(z).contractions[done]) for z in self.density.elements if (z,) not in known}
+            new = (z for z in self.density.elements if (z,) not in known)
+            fits = {z: PCA(self._atoms(z).contractions[done], self.component_bits) for z in new}
             for batch in batches if fits else ():
                 for z, density in self.densities(batch).items():
                     if z in fits:

@@ -1,10 +1,11 @@
 """The settings of our features. Their defaults are those of the config group `features`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, ClassVar, Self
 
 from ncenter_torch.errors import InputError
+from ncenter_torch.features.contraction import Bits
 from ncenter_torch.features.correlations import ByOrder, LambdaByOrder, Nu, PairNu
 from ncenter_torch.features.density import GaussianSettings
 from ncenter_torch.features.field import FieldResponse
@@ -20,6 +21,7 @@ _UNCONTRACTED: Config = {
     "density": GaussianSettings().to_config(),
     "pair": {},
     "pair_nu": 1,
+    "component_bits": 64,
     **dict.fromkeys(("channels", "product_channels", "pair_channels", "pair_radial")),
 }
 
@@ -46,6 +48,8 @@ class DensitySettings(FeatureSettings):
     trainable: bool | None = False
     field_order: Annotated[int, whole(0, 8)] | None = 0
     """1 or 2 adds the response to each structure's electric field."""
+
+    component_bits: Bits = field(default=16, kw_only=True)
 
     omitted: ClassVar[Config] = _UNCONTRACTED
     """What a dictionary means by a key that it leaves out. Programs and model files of release 1 rely on it."""
@@ -106,7 +110,7 @@ class OneElectronSettings(DensitySettings):
         if (basis := request.basis) is None:
             raise InputError(f"{self.name} features need a basis, so they serve matrices only. Use features=density.")
         keys = request.keys(2 * max(max(basis.shells[z]) for z in request.elements))
-        shared = {field.name: getattr(self, field.name) for field in fields(DensitySettings)}
+        shared = {each.name: getattr(self, each.name) for each in fields(DensitySettings)}
         own = {key: value for key, value in vars(self).items() if key not in {*shared, "integrals", "correlations"}}
         integrals = self.part(keys, basis, request.n_matrices, **vars(self.integrals), **own)
         if not self.correlations:

@@ -6,11 +6,13 @@ them. And a pair's radial functions multiply the few outputs rather than the man
     y_i = Σ_c (x_i W)_c w_c = x_i (W w),        y_ij = Σ_(q n) x_iq R_n(r_ij) w_qn = Σ_n R_n(r_ij) (x_i w_n)
 """
 
+from collections.abc import Iterable, Iterator
 from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
+from ncenter_torch.features.correlations import KeptPowers, Powers
 from ncenter_torch.features.interface import Features
 from ncenter_torch.features.ncenter import NCenterFeatures
 from ncenter_torch.features.permutations import symmetrise
@@ -39,13 +41,31 @@ class FoldedLinear:
         self.last = {z: self._last_contraction(z) for z in features.density.elements}
 
     def __call__(self, batch: Batch) -> Blocks:
-        rotations, values = self.head.rotations(batch), {}
-        for sector, matrix in self.matrices.items():
-            if sector.elements in batch.tuples:
-                fading = envelope(batch.points(batch.tuples[sector.elements]), self.head.cutoff)
-                constant = matrix[0] if sector.invariant else matrix.new_zeros(sector.dim, matrix.shape[1])
-                values[sector] = fading * constant.to(fading)
+        values = self._constants(batch)
         powers = {z: self._atoms(z, density, values) for z, density in self.features.densities(batch).items()}
+        return self._with_pairs(batch, powers, values)
+
+    def in_pieces(self, pieces: Iterable[Batch]) -> Iterator[Blocks]:
+        """Yield the result for each of `Batch.pieces`."""
+        kept = KeptPowers()
+        for piece in pieces:
+            ((kind, tuples),), values = piece.tuples.items(), self._constants(piece)
+            if len(kind) == 1:
+                density = self.features.density.around(piece, tuples.atoms[:, 0])
+                kept.add(kind[0], self._atoms(kind[0], density, values)[: self.features.pair_nu])
+            yield self._with_pairs(piece, kept.joined() if len(kind) > 1 else {}, values)
+
+    def _constants(self, batch: Batch) -> Sectors:
+        fading = {kind: envelope(batch.points(tuples), self.head.cutoff) for kind, tuples in batch.tuples.items()}
+        values = {}
+        for sector, matrix in self.matrices.items():
+            if sector.elements in fading:
+                constant = matrix[0] if sector.invariant else matrix.new_zeros(sector.dim, matrix.shape[1])
+                values[sector] = fading[sector.elements] * constant.to(batch.positions)
+        return values
+
+    def _with_pairs(self, batch: Batch, powers: Powers, values: Sectors) -> Blocks:
+        rotations = self.head.rotations(batch)
         for kind in (kind for kind in batch.tuples if symbols(kind) in self.features.tuples):
             self._pairs(kind, batch, powers, rotations, values)
         return self.head.frame.merge(values, self.head.outputs, rotations)
@@ -60,7 +80,7 @@ class FoldedLinear:
         weights: list[list[Tensor]] = [
             [rows[:0].view(0, layer.right.get(SCALAR, 0) * rows.shape[1])] for layer in layers
         ]
-        for key in (key for key in self.head.inputs if sector in self.head.frame.sectors(key)):
+        for key in (key for key in self.head.inputs if key.elements == kind and sector in self.head.frame.sectors(key)):
             for layer, own in list(zip(layers, weights, strict=True)) * len(set(kind)):
                 if count := layer.channels.get(key.irrep, 0):
                     own.append(rows[:count].reshape(layer.left[key.irrep], -1))
@@ -86,9 +106,10 @@ class FoldedLinear:
         correlations, merged = self.features.atoms[symbols((z,))], self.last[z]
         powers = correlations(density, len(correlations.contractions) - bool(merged))
         n_plain = len(powers)
-        if merged:
-            raw = correlations.next_order(density, powers)  # (atom, 2λ+1, raw)
-            powers.append({irrep: (x.mT.to(raw[irrep]) @ raw[irrep].mT).mT for irrep, x in merged.items()})
+        if merged and powers:
+            powers.append(correlations.iterations[-1].contracted(powers[-1], powers[0], merged))
+        elif merged:
+            powers.append({irrep: density[irrep] @ x.to(density[irrep]) for irrep, x in merged.items()})
         for sector in (sector for sector in values if sector.elements == (z,)):
             for order, (power, weight) in enumerate(zip(powers, self.by_order[sector], strict=False)):
                 if sector.irrep in power:
@@ -96,9 +117,7 @@ class FoldedLinear:
                     values[sector] += x @ weight.to(x) if order < n_plain else x[..., -weight.shape[1] :]
         return powers
 
-    def _pairs(
-        self, kind: Elements, batch: Batch, powers: dict[int, list[Equivariants]], rotations: Rotations, values: Sectors
-    ) -> None:
+    def _pairs(self, kind: Elements, batch: Batch, powers: Powers, rotations: Rotations, values: Sectors) -> None:
         """Add the terms of one kind of pair to `values`."""
         module, tuples = self.features.tuples[symbols(kind)], batch.tuples[kind]
         radial = module.radial(self.features.expansion(batch.vectors(tuples)))[SCALAR]  # (pair, 1, n)

@@ -5,6 +5,7 @@ none between two. Features and targets are sorted alike, so a head is one weight
 """
 
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -134,17 +135,7 @@ class BondFrame(LabFrame):
         self.wigner = WignerD(l_max)
 
     def sectors(self, key: BlockKey) -> list[Sector]:
-        if len(key.elements) != 2:
-            return super().sectors(key)
-        sectors = []
-        for m in range(key.irrep.lam + 1):
-            # Swapping the atoms also reverses the axis, as a mirror through the middle of the bond would.
-            swap = key.exchange * key.irrep.sigma * (-1) ** (key.irrep.lam + m)
-            pseudo = m == 0 and key.irrep.sigma < 0
-            name = f"m{m}" + " pseudo" * pseudo + {1: " sym", -1: " antisym", 0: ""}[swap]
-            axial = axial_index(m, key.irrep)
-            sectors.append(Sector(key.elements, name, 2 if m else 1, axial == 0 and swap >= 0, None, axial, swap))
-        return sectors
+        return list(_bond_sectors(key)) if len(key.elements) == 2 else super().sectors(key)
 
     def rotations(
         self, keys: Iterable[BlockKey], batch: Batch, m_max: Mapping[Elements, int] | None = None
@@ -156,6 +147,19 @@ class BondFrame(LabFrame):
             for kind in kinds
         }
         return {(kind, irrep): by_m(matrices[kind][irrep.lam], irrep) for kind, irrep in wanted if kind in kinds}
+
+
+@cache
+def _bond_sectors(key: BlockKey) -> tuple[Sector, ...]:
+    sectors = []
+    for m in range(key.irrep.lam + 1):
+        # Swapping the atoms also reverses the axis, as a mirror through the middle of the bond would.
+        swap = key.exchange * key.irrep.sigma * (-1) ** (key.irrep.lam + m)
+        pseudo = m == 0 and key.irrep.sigma < 0
+        name = f"m{m}" + " pseudo" * pseudo + {1: " sym", -1: " antisym", 0: ""}[swap]
+        axial = axial_index(m, key.irrep)
+        sectors.append(Sector(key.elements, name, 2 if m else 1, axial == 0 and swap >= 0, None, axial, swap))
+    return tuple(sectors)
 
 
 def axial_index(m: int, irrep: Irrep) -> int:

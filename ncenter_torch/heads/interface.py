@@ -228,7 +228,7 @@ class RidgeHead(Head):
         return self
 
     def penalty_basis(self, sector: Sector) -> Tensor | None:
-        """Return B such that the weights B v have the penalty |v|², or None if that is the identity."""
+        """Return B such that the weights B v of X's last columns have the penalty |v|², or None for the identity."""
         return None
 
     def floats_to_fit(self, sector: Sector) -> int:

@@ -2,8 +2,8 @@
 
 import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from ncenter_torch.heads.interface import RidgeHead, RidgeSettings, Samples
 from ncenter_torch.heads.selection import Reservoir, farthest_points
 from ncenter_torch.parts import Float64, Gather, ModulesByName, alone
 from ncenter_torch.registry import register
-from ncenter_torch.settings import NUMBER, Count, Rule, list_of
+from ncenter_torch.settings import NUMBER, Config, Count, Rule, list_of
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import BlockKey, Elements
 
@@ -42,6 +42,14 @@ class KernelSettings(RidgeSettings):
 
     selection: Literal["fps", "random"] = "fps"
     """How they are chosen: by farthest-point sampling, or at random."""
+
+    linear_term: Literal["exact", "sparse"] = field(default="exact", kw_only=True)
+    """Whether the term of ζ_0 has a weight for every feature, or only what the active points span."""
+
+    @classmethod
+    def from_config(cls, config: Config | None) -> Self:
+        """A dictionary that does not say otherwise means `sparse`, as programs and model files of release 1 do."""
+        return super().from_config({"linear_term": "sparse", **(config or {})})
 
 
 class ActiveSet(Float64):
@@ -73,8 +81,12 @@ class KernelHead(RidgeHead):
     """k_μμ'(A, M) = k^λ_μμ'(A, M) Σ_p ζ_p k^0(A, M)^p, between a sample A and the active points M.
 
     k^0 uses the exchange-symmetric invariants for every block, so that antisymmetry survives its powers.
-    They are centered and scaled so that k^0(A, A) is 1 on average. The head has no active points until `fit` has
-    chosen them. The arguments are those of `Head` and `KernelSettings`.
+    They are centered and scaled so that k^0(A, A) is 1 on average.
+
+    The term p = 0 is a linear model. A few active points span only a few of its directions, so with an exact
+    `linear_term` the features themselves stand for it, and the points serve the higher powers alone.
+
+    The head has no active points until `fit` has chosen them. The arguments are those of `Head` and `KernelSettings`.
     """
 
     size_keys = "model.n_active, "
@@ -87,10 +99,12 @@ class KernelHead(RidgeHead):
         zeta: Sequence[float] = KernelSettings.zeta,
         n_active: int = KernelSettings.n_active,
         selection: Literal["fps", "random"] = KernelSettings.selection,
+        linear_term: Literal["exact", "sparse"] = "sparse",
         **ridge: Any,
     ) -> None:
-        settings = KernelSettings(zeta=zeta, n_active=n_active, selection=selection, **ridge)
+        settings = KernelSettings(zeta=zeta, n_active=n_active, selection=selection, linear_term=linear_term, **ridge)
         self.zeta, self.n_active, self.selection = list(zeta), n_active, selection
+        self.is_exact = linear_term == "exact" and zeta[0] > 0
         super().__init__(inputs, outputs, cutoff, settings)
         self.n_samples, self.has_points = 2 * CANDIDATES_PER_POINT * n_active, False
         self.register_load_state_dict_post_hook(KernelHead._after_loading)
@@ -99,7 +113,8 @@ class KernelHead(RidgeHead):
         self.active = ModulesByName({str(s): ActiveSet(n_active, s.dim, self.n_features[s]) for s in self.sectors})
 
     def width(self, sector: Sector) -> int:
-        return sector.invariant + (self.n_active * sector.dim if sector in self.n_features else 0)
+        n_features = self.n_features.get(sector, 0)
+        return sector.invariant + self.is_exact * n_features + (self.n_active * sector.dim if n_features else 0)
 
     def columns(self, features: Sectors, sectors: list[Sector]) -> Sectors:
         if not (self.has_points or self._look_for_points()):
@@ -109,7 +124,11 @@ class KernelHead(RidgeHead):
             )
         kinds = dict.fromkeys(sector.elements for sector in sectors)
         factors = {kind: self._polynomial(kind, features[self.frame.scalar_sector(kind)]) for kind in kinds}
-        return {s: self._kernel(s, features[s], factors[s.elements]) for s in sectors if s in features}
+        columns = {s: self._kernel(s, features[s], factors[s.elements]) for s in sectors if s in features}
+        for sector in columns if self.is_exact else ():
+            scale = (self.zeta[0] ** 0.5 * self._active(sector).scale).to(features[sector].dtype)
+            columns[sector] = torch.cat([features[sector] * scale, columns[sector]], dim=-1)
+        return columns
 
     @torch.no_grad()
     def fit(self, samples: Samples, known: Collection[Elements] = (), gather: Gather = alone, seed: int = 0) -> None:
@@ -148,7 +167,7 @@ class KernelHead(RidgeHead):
         self._look_for_points()
 
     def floats_to_fit(self, sector: Sector) -> int:
-        return self.width(sector) ** 2 + self.n_samples * sector.dim * self.n_features.get(sector, 0)
+        return (self.n_active * sector.dim) ** 2 + self.n_samples * sector.dim * self.n_features.get(sector, 0)
 
     def penalty_basis(self, sector: Sector) -> Tensor | None:
         """Return K_MM^-1/2 on its numerical range, which turns the solve into a well-conditioned ridge."""
@@ -173,10 +192,10 @@ class KernelHead(RidgeHead):
     def _polynomial(self, kind: Elements, invariants: Tensor) -> Tensor:
         active = self._active(self.frame.scalar_sector(kind))
         overlap = active.standardised(invariants) @ active.standardised(active.points).T.to(invariants.dtype)
-        total = torch.full_like(overlap, self.zeta[-1])
-        for coefficient in reversed(self.zeta[:-1]):
-            total = total * overlap + coefficient
-        return total
+        total = torch.zeros_like(overlap)
+        for coefficient in reversed(self.zeta[1:]):
+            total = (total + coefficient) * overlap
+        return total if self.is_exact else total + self.zeta[0]
 
     def _kernel(self, sector: Sector, features: Tensor, polynomial: Tensor) -> Tensor:
         return (self._active(sector).linear_kernel(features) * polynomial[:, None, :, None]).flatten(2)

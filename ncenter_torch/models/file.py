@@ -18,7 +18,11 @@ from ncenter_torch.models.model import Model, part_settings
 from ncenter_torch.models.properties import PropertyModel
 
 FORMAT = "ncenter-torch model"
-VERSION = 1
+VERSION = 2
+"""Since version 2, a tensor may be stored in a narrower dtype that holds it exactly. The header's `dtypes` say so."""
+
+_NARROW = torch.float8_e5m2, torch.float16, torch.float32
+_WIDE = {str(dtype): dtype for dtype in (torch.float32, torch.float64)}
 
 MAX_SETTINGS = 4_000_000
 """The longest header, in characters."""
@@ -35,8 +39,10 @@ def save(model: Model, path: str | Path, overwrite: bool = False) -> None:
         header = {"format": FORMAT, "version": str(VERSION), **describe(model)}
     tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
     header["digest"] = _digest(header["settings"], tensors)
+    stored = {name: _narrowest(tensor) for name, tensor in tensors.items()}
+    header["dtypes"] = json.dumps({name: str(x.dtype) for name, x in tensors.items() if x.dtype != stored[name].dtype})
     with atomic(path, overwrite) as temporary:
-        temporary.write_bytes(serialise(tensors, header))
+        temporary.write_bytes(serialise(stored, header))
 
 
 def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
@@ -52,6 +58,7 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
             with safe_open(path, framework="pt") as file:
                 header = _checked(file.metadata() or {})
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            tensors |= {name: tensors[name].to(_WIDE[x]) for name, x in json.loads(header.get("dtypes", "{}")).items()}
             model = _restore(build(header, empty=True), tensors)
             if header.get("digest") not in (None, _digest(header["settings"], tensors)):
                 raise InputError("it is damaged: its checksum does not match its contents.")
@@ -97,6 +104,14 @@ def _outline(part: torch.nn.Module, name: str) -> dict[str, str]:
     outline = {path: f"a {type(module).__qualname__}" for path, module in part.named_modules(prefix=name)}
     outline |= dict.fromkeys(part.state_dict(prefix=f"{name}."), "a buffer")
     return outline | {path: f"a weight of shape {tuple(x.shape)}" for path, x in part.named_parameters(name)}
+
+
+def _narrowest(tensor: torch.Tensor) -> torch.Tensor:
+    """Rounded components, and weights that were trained in float32, need less room than their dtype takes."""
+    for dtype in _NARROW if str(tensor.dtype) in _WIDE and tensor.numel() > 256 else ():
+        if torch.equal(tensor.to(dtype).to(tensor.dtype), tensor):
+            return tensor.to(dtype)
+    return tensor
 
 
 def _digest(settings: str, tensors: dict[str, torch.Tensor]) -> str:

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 FLOATS_PER_BATCH = 16_000_000
 """Structures are processed in batches whose features have about this many numbers."""
 
+FUSED_GAIN = 4
+"""A head that is fused with its features never forms the widest, and takes batches this many times as large."""
+
 Prediction = TypeVar("Prediction")
 
 
@@ -192,7 +195,7 @@ class Model(nn.Module, Generic[Prediction]):
         values: list[np.ndarray] = []
         fused = self.head.fused_with(self.features) if molecules else None
         forward: Callable[[Batch], Blocks] = fused or self
-        for chunk in self.chunks(molecules, floats=FLOATS_PER_BATCH * (4 if fused else 1)):
+        for chunk in self.chunks(molecules, floats=FLOATS_PER_BATCH * (FUSED_GAIN if fused else 1)):
             given = None if integrals is None else [integrals[index] for index in chunk]
             batch = self.batch([molecules[index] for index in chunk], given)
             values += [x.double().numpy(force=True) for x in self.layout.from_blocks(forward(batch), batch)]

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ncenter_torch.heads.folded import FoldedLinear
 from ncenter_torch.models.layouts import SingleBlocks, StackedBlocks
-from ncenter_torch.models.model import Model
+from ncenter_torch.models.model import FUSED_GAIN, Model
 from ncenter_torch.orbitals.sparse import BlockMatrix
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import Elements
@@ -16,8 +17,10 @@ FLOATS_PER_PIECE = 4_000_000
 @torch.no_grad()
 def sparse_values(model: Model, layout: SingleBlocks | StackedBlocks, batch: Batch) -> BlockMatrix:
     """Take the batch of one structure. If either part cannot work in pieces, the whole is one piece."""
-    if model.features.offers("in_pieces") and model.head.offers("in_pieces"):
-        sizes = {kind: max(1, FLOATS_PER_PIECE // model.floats_per_sample(kind)) for kind in model.kinds}
+    sizes = {kind: max(1, FLOATS_PER_PIECE // model.floats_per_sample(kind)) for kind in model.kinds}
+    if isinstance(fused := model.head.fused_with(model.features), FoldedLinear):
+        results = fused.in_pieces(batch.pieces({kind: FUSED_GAIN * size for kind, size in sizes.items()}))
+    elif model.features.offers("in_pieces") and model.head.offers("in_pieces"):
         results = model.head.in_pieces(model.features.in_pieces(batch.pieces(sizes)))
     else:
         results = iter([model(batch)])

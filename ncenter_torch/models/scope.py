@@ -64,7 +64,7 @@ def require_field(atoms: Atoms, fields: list[list[float]], sees_field: bool) -> 
     if sees_field:
         if field.any() and not np.any(fields):
             raise InputError("it is in a field, but this model was trained without one.")
-    elif not np.allclose(field, fields[0], rtol=0, atol=1e-10):
+    elif np.abs(field - fields[0]).max() > 1e-10:
         raise InputError(f"its field is {field.tolist()}, but this model was trained in {fields[0]}.")
 
 

@@ -1,6 +1,6 @@
 """The Clebsch-Gordan product, from which all higher-order features are built."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -62,6 +62,23 @@ class CGProduct(nn.Module):
             parts = [self._path(left[a], right[b], (a.lam, b.lam, out.lam)) for a, b, out in self.paths if out == irrep]
             coupled[irrep] = (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).mT
         return coupled
+
+    def contracted(self, left: Equivariants, right: Equivariants, weights: Mapping[Irrep, Tensor]) -> Equivariants:
+        """Return `forward`'s result times a matrix (channel, output) for some irreps, but form one path at a time."""
+        left = {a: left[a][..., :count].mT.contiguous() for a, count in self.left.items()}  # (sample, c1, m1)
+        right = {b: right[b][..., :count].contiguous() for b, count in self.right.items()}  # (sample, m2, c2)
+        results = {}
+        for irrep, weight in weights.items():
+            paths = [(a, b) for a, b, out in self.paths if out == irrep]
+            n_samples, weight = len(left[paths[0][0]]), weight.to(left[paths[0][0]])
+            total = weight.new_zeros(n_samples * irrep.dim, weight.shape[1])
+            for (a, b), rows in zip(paths, weight.split([self.left[a] * self.right[b] for a, b in paths]), strict=True):
+                table = self.coefficients.get((a.lam, b.lam, irrep.lam), weight).view(-1, a.dim)  # (m2 μ, m1)
+                half = (left[a] @ table.T).unflatten(-1, (b.dim, -1))  # (sample, c1, m2, μ)
+                path = torch.bmm(half.permute(0, 3, 1, 2).flatten(1, 2), right[b])  # (sample, μ c1, c2)
+                total.addmm_(path.view(len(total), -1), rows)
+            results[irrep] = total.unflatten(0, (n_samples, -1))
+        return results
 
     def _path(self, left: Tensor, right: Tensor, degrees: tuple[int, int, int]) -> Tensor:
         """Take (sample, c1, m1) and (sample, c2, m2), and return (sample, c1 c2, μ)."""

@@ -182,7 +182,7 @@ def _starting_points(
 
     counts, spare = found.total(subsets[-1]), with_trials and not trainer.uses_gradients
     # Known kinds are refitted only in closed form, to real labels, and if a change can be validated.
-    if trainer.name == "gradient" or not trainer.loss.blocks or len(subsets[0]) < 2:
+    if trainer.name == "gradient" or not trainer.loss.uses_matrices or len(subsets[0]) < 2:
         counts = {kind: count for kind, count in counts.items() if kind not in found.known}
     if trainer.name == "gradient":
         fits = closed_form.intercepts(examples, ridge, subsets, list(counts))
@@ -201,7 +201,7 @@ def _starting_points(
             closed_form.add_to(twin[1], closed_form.without_first_fold(weights))
             trial = Trial(twin[0], sorted(set(subset).difference(first)), first)
         own, own_ridge = (model, ridge) if weights is fits[-1] else copy.deepcopy((model, ridge))
-        closed_form.add_to(own_ridge, weights, 1e-12 if trainer.loss.blocks else GUESS_ERROR)
+        closed_form.add_to(own_ridge, weights, 1e-12 if trainer.loss.uses_matrices else GUESS_ERROR)
         with torch.no_grad():
             own_ridge.calibrate(samples(SAMPLES), found.known, ranks.gather)
         ranks.copy_first(own.state_dict().values())

@@ -37,7 +37,7 @@ def examples_for(
     Without a loss on the blocks, the reference matrices go unused: the fit starts from the relaxed guess.
     """
     if loss.spectral and any(model.spins):
-        raise InputError("losses on levels, the gap or the dipole serve closed shells only, but there are open ones.")
+        raise InputError("all losses but that on the blocks serve closed shells only, but there are open ones.")
     indices, progress = ranks.share(range(len(structures))), ranks.own() == 0
     own, names = [structures[index] for index in indices], [name_of(dataset, index) for index in indices]
     integrals = model.integrals(own, progress=progress)
@@ -47,10 +47,10 @@ def examples_for(
         return (_reference(model, dataset[index], name) for index, name in zip(indices, names, strict=True))
 
     # A model that relaxes and is tuned on levels alone takes the response to its own predictions.
-    respond_to = references() if loss.blocks else (model.predict_cached([atoms])[0] for atoms in own)
+    respond_to = references() if loss.uses_matrices else (model.predict_cached([atoms])[0] for atoms in own)
     baselines = model.offset.of_labels(respond_to, own, names, progress)
     start = model.baseline if model.baseline in COARSE_LEVELS else "relaxed_guess"
-    guess = Baseline(None if loss.blocks else start, model.target, model.basis, model.theory)
+    guess = Baseline(None if loss.uses_matrices else start, model.target, model.basis, model.theory)
     guesses = guess.matrices(own, guess.cached(own, progress))
 
     values, spectra = Spool[Matrix](), Spool[Spectrum]() if loss.spectral else None

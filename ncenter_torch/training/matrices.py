@@ -150,7 +150,7 @@ def _arguments(dataset: Entries, structures: list[Atoms], recipe: Recipe, init: 
         "theory": asdict(theory),
         "target": target,
         "baseline": recipe.baseline,
-        "relaxed": init.relaxed if init else can_relax and bool(recipe.trainer.loss.blocks),
+        "relaxed": init.relaxed if init else can_relax and recipe.trainer.loss.uses_matrices,
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
         "spins": spins,
         "states": {} if sees_state else scope.distinct_states(structures, init.states if init else None),

@@ -120,7 +120,7 @@ class Recipe:
     def __post_init__(self) -> None:
         loss, target = self.trainer.loss, self.target.name
         if loss.spectral and target not in HAMILTONIANS:
-            raise InputError(f"losses on levels, the gap or the dipole need a Hamiltonian, but target is {target}.")
+            raise InputError(f"all losses but that on the blocks need a Hamiltonian, but target is {target}.")
         if loss.dipole and target in SAPH_TARGETS:
             raise InputError("a SAPH does not determine the dipole; that loss takes target=lowdin or fock.")
         if self.features.level and target == "property":

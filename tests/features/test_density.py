@@ -67,3 +67,17 @@ def test_streamed_pca_keeps_as_much_as_the_svd_of_all_data(width):
     singular = np.linalg.svd(data.reshape(-1, width), compute_uv=False)
     kept = contraction({Irrep(1): torch.from_numpy(data)})[Irrep(1)].square().sum(dim=(0, 1)) / len(data)
     np.testing.assert_allclose(kept, singular[:5] ** 2 / (singular**2).sum(), rtol=1e-6)
+
+
+def test_small_components_do_not_depend_on_the_order_of_the_rows():
+    """A covariance would hold the last of these, at 10^-7 of the first, to two digits."""
+    rng = np.random.default_rng(0)
+    data = torch.from_numpy(rng.normal(size=(900, 1, 600)) * 0.7 ** np.arange(600) @ rng.normal(size=(600, 600)))
+    weights = []
+    for parts in (data.split(64), data.flip(0).split(250)):
+        pca = PCA(Contraction({Irrep(0): 600}, 45))
+        for part in parts:
+            pca.add({Irrep(0): part})
+        pca.finish()
+        weights.append(pca.contraction.weights["0+"])
+    torch.testing.assert_close(*weights, rtol=0, atol=1e-7)

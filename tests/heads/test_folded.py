@@ -5,6 +5,8 @@ from helpers import SMALL, assert_same, core_hamiltonian, distorted
 
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.heads.folded import FoldedLinear, can_fold
+from ncenter_torch.models import pieces
+from ncenter_torch.orbitals.sparse import as_dense
 from ncenter_torch.training import train
 
 
@@ -20,7 +22,7 @@ from ncenter_torch.training import train
     ],
     ids=str,
 )
-def test_the_folded_model_equals_the_plain_formula(sizes):
+def test_the_folded_model_equals_the_plain_formula(sizes, monkeypatch):
     features = {**SMALL, "pair": {"cutoff": 3.5, "l_max": 0}, **sizes}
     entries = [core_hamiltonian(distorted("H2O2", seed), Theory()) for seed in range(3)]
     model, rng = (
@@ -34,3 +36,7 @@ def test_the_folded_model_equals_the_plain_formula(sizes):
     batch = model.batch([distorted("H2O2", 9, 0.4), distorted("H2O", 9)])
     with torch.no_grad():
         assert_same(FoldedLinear(model.features, model.head)(batch), model(batch))
+    (whole,) = model.values([atoms := distorted("H2O2", 9, 0.4)])
+    monkeypatch.setattr(pieces, "FLOATS_PER_PIECE", 1)
+    in_pieces = pieces.sparse_values(model, model.layout, model.batch([atoms]))
+    np.testing.assert_allclose(as_dense(in_pieces), whole, rtol=0, atol=1e-10 * abs(whole).max())

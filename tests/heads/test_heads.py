@@ -9,6 +9,7 @@ from ncenter_torch.heads.frames import make_frame
 from ncenter_torch.heads.selection import Reservoir, farthest_points
 from ncenter_torch.structures import Batch
 from ncenter_torch.symmetry import BlockKey, Irrep
+from ncenter_torch.training import fit_closed_form
 
 DENSITY = {"cutoff": 4.0, "n_max": 2, "l_max": 2}
 
@@ -52,6 +53,18 @@ def test_kernel_is_the_linear_one_times_a_polynomial_of_the_symmetric_invariants
     k0 = x0 @ x0[order].T / x0.square().sum(dim=1).mean()
     linear = torch.einsum("amq,bnq->ambn", x, x[order]) / x.square().sum(dim=2).mean()
     torch.testing.assert_close(kernel, (linear * (1 + 0.5 * k0 + 0.25 * k0**2)[:, None, :, None]).flatten(2))
+
+
+@pytest.mark.parametrize("zeta", [(1.0,), (1.0, 0.2)])
+def test_an_exact_linear_term_learns_a_linear_target_that_three_points_cannot_span(batch, zeta):
+    features, key = NCenterFeatures(all_keys([1, 8], 1), DENSITY), BlockKey((8, 1), 0, Irrep(1))
+    blocks, errors = features(batch), {}
+    target = blocks[key] @ torch.from_numpy(np.random.default_rng(0).normal(size=(features.channels[key], 1)))
+    for term in ("exact", "sparse"):
+        head = KernelHead(features.channels, {key: 1}, 4.0, zeta, n_active=3, linear_term=term, regulariser=1e-12)
+        fit_closed_form(head, [(blocks, batch, {key: target})])
+        errors[term] = (head(blocks, batch)[key] - target).norm() / target.norm()
+    assert errors["exact"] < 1e-4 < 1e-2 < errors["sparse"]
 
 
 def test_a_constant_invariant_does_not_drown_the_others_in_a_whitened_kernel():

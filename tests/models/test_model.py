@@ -25,6 +25,17 @@ def path(model, tmp_path):
     return tmp_path / "model.safetensors"
 
 
+def test_rounded_components_make_a_small_file_that_predicts_the_same(tmp_path):
+    data, sizes = [core_hamiltonian(distorted("H2O", seed)) for seed in range(40)], {}
+    for bits in (8, 64):
+        wide = {"density": {"n_max": 7, "l_max": 3}, "pair": {"l_max": 0}, "pair_nu": 0, "channels": [14, 30]}
+        model, path = train(data, features={**wide, "component_bits": bits}), tmp_path / f"{bits}.safetensors"
+        nct.save(model, path)
+        sizes[bits] = path.stat().st_size
+        np.testing.assert_array_equal(*(each.predict(data[0].atoms).matrix for each in (model, nct.load(path))))
+    assert sizes[8] < sizes[64] / 2
+
+
 def mole(**settings):
     atoms = distorted("H2O", 9)
     return gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), **{"basis": "sto-3g", **settings})

@@ -23,14 +23,20 @@ def entries():
     return [core_hamiltonian(distorted("H2O", seed)) for seed in range(6)]
 
 
-def expected(name):
-    return np.array(json.loads((FIXTURES / "predictions_v1.json").read_text())[name])
+def expected(name, version=1):
+    return np.array(json.loads((FIXTURES / f"predictions_v{version}.json").read_text())[name])
 
 
 @pytest.mark.parametrize("name", ["linear", "kernel", "network", "one_electron", "property"])
 def test_a_model_of_version_1_predicts_what_it_did(name):
     prediction = nct.load(FIXTURES / f"model_v1_{name}.safetensors").predict(WATER)
     np.testing.assert_allclose(getattr(prediction, "matrix", prediction), expected(name), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["rounded", "kernel", "shared"])
+def test_a_model_of_version_2_predicts_what_it_did(name):
+    prediction = nct.load(FIXTURES / f"model_v2_{name}.safetensors").predict(WATER)
+    np.testing.assert_allclose(prediction.matrix, expected(name, 2), rtol=0, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")

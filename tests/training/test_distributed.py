@@ -87,7 +87,7 @@ raise SystemExit(main({commands[0]}))  # its folder is taken by now
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms_and_metrics_equal_those_of_one_process(data, two_ranks, name, tmp_path):
     """The sums run in another order, and the tiny penalties that cross-validation may choose magnify that."""
-    tolerance = 1e-9 if "regulariser" in CLOSED_FORMS[name] else 1e-5  # Hartree
+    tolerance = 1e-9 if "regulariser" in CLOSED_FORMS[name] else 1e-6  # Hartree
     assert main(command(data, CLOSED_FORMS[name], tmp_path)) == 0
     folders, structures = (tmp_path, two_ranks[0] / name), [distorted("H2O", 50, 0.04), distorted("SH2", 50, 0.04)]
     for one, two in zip(

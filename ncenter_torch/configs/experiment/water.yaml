@@ -6,13 +6,15 @@ data:
     temperature: null
 
 features:
-  density: {cutoff: 4.0, width: 0.2, n_max: 10, l_max: 10}
+  density: {cutoff: 4.0, width: 0.2, n_max: 10, l_max: 12}
   pair: {width: 0.5, n_max: 8, l_max: 0}
-  lambda_max: [10, 10, 4]  # the entries for ν=3 apply only with features.nu=3
-  channels: [12, 400]
+  lambda_max: [12, 12, 4]  # the entries for ν=3 apply only with features.nu=3
+  channels: [12, 350]
   product_channels: [12, 6]
   pair_channels: [12, 16]
   pair_radial: [7]
+  component_bits: 8
 
 model:
   frame: bond
+  whiten: 0.3

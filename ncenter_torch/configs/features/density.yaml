@@ -24,5 +24,6 @@ product_channels: null  # for ν = 2, 3, ...: leading channels of each factor th
 pair_channels: [8, 16]  # for ν = 1, 2, ...: leading channels of an atom that enter its pairs
 pair_radial: [6, 4, 2]  # for ν = 0, 1, ...: data-optimal radial functions of the second center
 
+component_bits: 16      # or 8 or 64: wide products' principal components are rounded to this, for a small file
 trainable: false        # let gradient training change the contractions
 field_order: 0          # 1 or 2: add the response to each structure's electric field

@@ -7,6 +7,7 @@ batch_size: 8              # or more structures than this; null for no limit
 learning_rate: null        # null suits the head
 loss:                      # the weight of each term
   blocks: 1.0
+  lowdin: 0.0              # the matrix in the Löwdin basis, for target=fock
   levels: 0.0
   gap: 0.0
   dipole: 0.0

@@ -171,26 +171,34 @@ class _Problem:
         self.basis, self.whiten = head.penalty_basis(sector), head.whiten
         if self.basis is not None:
             basis = ranks.gather(self.basis.cpu() if ranks.own() == 0 else None)[0]  # eigenvectors' signs may differ
-            self.basis = torch.block_diag(torch.eye(int(sector.invariant)), basis).to(self.basis)
+            assert basis is not None
+            self.basis = basis.to(self.basis)
             self.whiten = 0.0  # the kernel has whitened its features already
         keys = [key for key in head.inputs if sector in head.frame.sectors(key)]
         self.groups = [group for key in keys for group in groups[key]] if groups and self.basis is None else None
         if self.groups is not None and len(self.groups) + sector.invariant != head.width(sector):
             self.groups = None  # the head has columns of its own
         self.width, device = head.width(sector), next(head.parameters()).device
-        n_inputs = self.width if self.basis is None else self.basis.shape[1]
+        self.n_plain = self.width - (0 if self.basis is None else len(self.basis))
+        n_inputs = self.n_plain + (0 if self.basis is None else self.basis.shape[1])
         self.ridge = Ridge(n_inputs, head.n_outputs[sector], head.folds, sector.invariant, device)
 
     def add(self, rows: Tensor, targets: Tensor, fold: int) -> None:
         rows = rows.flatten(0, 1)
-        self.ridge.add(rows if self.basis is None else rows.to(self.basis) @ self.basis, targets.flatten(0, 1), fold)
+        if self.basis is not None:
+            rows = torch.cat([rows[:, : self.n_plain], rows[:, self.n_plain :].to(self.basis) @ self.basis], dim=1)
+        self.ridge.add(rows, targets.flatten(0, 1), fold)
 
     def solve(self, penalty: float | None, floor: float, spare: bool) -> Solution:
         solution = self.ridge.solve(penalty, self.whiten, floor, spare, self.groups)
         if self.basis is None:
             return solution
-        others = None if solution.without_first is None else self.basis @ solution.without_first
-        return Solution(self.basis @ solution.weights, self.basis.new_ones(self.width), solution.residual_rms, others)
+        weights, others = (
+            None if x is None else torch.cat([x[: self.n_plain], self.basis @ x[self.n_plain :]])
+            for x in (solution.weights, solution.without_first)
+        )
+        assert weights is not None
+        return Solution(weights, self.basis.new_ones(self.width), solution.residual_rms, others)
 
 
 def _solve(problems: dict[Sector, _Problem], penalty: float | None, spare: bool) -> Weights:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-PENALTIES = [10.0**-power for power in range(1, 17)]
-"""The grid, relative to the summed squares of all features."""
+PENALTIES = [10.0**-power for power in range(1, 15)]
+"""The grid, relative to the summed squares of all features. Below it, the Gram matrix's rounding shapes the fit."""
 
 UNVALIDATED_PENALTY = 1e-10
 """Used when fewer than two folds have data."""

@@ -29,6 +29,9 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 
+_NEW_KEYS = {"component_bits": (16, 64), "linear_term": ("sparse",), "lowdin": (0,)}
+"""Keys that release 1 lacked, and the values with which a run can go on from its checkpoints."""
+
 
 class Checkpoints:
     """The folder `checkpoints` of a run: the best model so far, and Lightning's latest state.
@@ -46,17 +49,19 @@ class Checkpoints:
         init: Model | None,
     ) -> None:
         recipe = {key: value for key, value in asdict(trainer).items() if key not in MACHINE_KEYS}
-        digest = hashlib.sha256(repr(({**examples.model.settings, **stated}, recipe, seed, ranks.count())).encode())
-        for atoms in examples.structures:
-            digest.update(atoms.numbers.tobytes() + atoms.positions.tobytes() + field_of(atoms).tobytes())
+        settings = {**examples.model.settings, **stated}, recipe
+        geometry = b"".join(
+            x.numbers.tobytes() + x.positions.tobytes() + field_of(x).tobytes() for x in examples.structures
+        )
         own = (examples.values[index] for index in ranks.share(range(len(examples.structures))))
         sums = [(isinstance(values, np.ndarray), absolute_sum(values)) for values in own]
         weights = sum(float(weight.detach().abs().sum()) for weight in (init.parameters() if init else ()))
         folder = Path(output_dir, "checkpoints")
-        for dense_only in (True, False):  # release 1 left block-sparse labels out of the hash
-            labels, whole = sum(total for is_dense, total in sums if is_dense or not dense_only), digest.copy()
-            whole.update(f"{sum(ranks.gather(labels)):.7g} {weights:.7g}".encode())
-            name = whole.hexdigest()[:12]
+        for release_1 in (True, False):  # it had fewer keys, and left block-sparse labels out of the hash
+            named = map(_without_new_keys, settings) if release_1 else settings
+            labels = sum(ranks.gather(sum(total for is_dense, total in sums if is_dense or not release_1)))
+            text = repr((*named, seed, ranks.count())).encode() + geometry + f"{labels:.7g} {weights:.7g}".encode()
+            name = hashlib.sha256(text).hexdigest()[:12]
             self.last, self.best = folder / f"last-{VERSION}-{name}.ckpt", folder / f"best-{name}.safetensors"
             if self.resumable():
                 break
@@ -86,3 +91,8 @@ class Checkpoints:
     def finish(self) -> None:
         if ranks.own() == 0:
             self.last.unlink(missing_ok=True)
+
+
+def _without_new_keys(config: Config) -> Config:
+    kept = ((key, value) for key, value in config.items() if value not in _NEW_KEYS.get(key, ()))
+    return {key: _without_new_keys(value) if isinstance(value, dict) else value for key, value in kept}

@@ -1,7 +1,7 @@
-"""What gradient training minimises: errors of the blocks, the levels, the gap and the dipole, in atomic units."""
+"""What gradient training minimises: errors of the matrix, the levels, the gap and the dipole, in atomic units."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
 import torch
@@ -46,6 +46,9 @@ class Loss(Settings):
     empty: Annotated[int, whole(0)] | None = None
     """The window of `levels`: this many of the highest occupied and lowest empty ones. None takes all."""
 
+    lowdin: Weight = field(default=0.0, kw_only=True)
+    """The whole matrix in the Löwdin basis, where it shows the errors that a small overlap eigenvalue magnifies."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (self.blocks or self.spectral):
@@ -54,13 +57,26 @@ class Loss(Settings):
             raise InputError("loss.occupied and loss.empty leave no level in the window.")
 
     @property
+    def uses_matrices(self) -> bool:
+        """Whether any term sees the reference's matrix, and not only its levels or its dipole."""
+        return bool(self.blocks or self.lowdin)
+
+    @property
     def spectral(self) -> bool:
-        return bool(self.levels or self.gap or self.dipole)
+        """Whether any term needs the whole matrix, and a `Spectrum`."""
+        return bool(self.levels or self.gap or self.dipole or self.lowdin)
 
     def of_blocks(self, predicted: Mapping[Key, Tensor], targets: Mapping[Key, Tensor], n_rows: int) -> Tensor:
         """Return the term of the blocks. It is on the scale of RMSE_full if `n_rows` counts the orbitals."""
         values, wanted = (torch.cat([each[key].flatten() for key in targets]) for each in (predicted, targets))
         return self.blocks * _size(values - wanted) * (len(wanted) / n_rows) ** 0.5
+
+    def of_lowdin(self, errors: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
+        """Take each structure's error in the target's basis, and return a term on the scale of `of_blocks`."""
+        frames = (None if own.frame is None else own.frame.to(errors[0]) for own in spectra)
+        turned = [x if frame is None else frame.mT @ x @ frame for x, frame in zip(errors, frames, strict=True)]
+        values = torch.cat([x.flatten() for x in turned])
+        return self.lowdin * _size(values) * (len(values) / sum(map(len, turned))) ** 0.5
 
     def of_spectra(self, matrices: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
         """Return the other terms. Their gradients are finite at degenerate levels."""

@@ -82,11 +82,11 @@ class TrainingModule(lightning.LightningModule):
             predicted = (ridge.decode if ridge.needs_gradients else exact(ridge.decode))(encoded)
         with exact:
             total = self.loss.of_blocks(predicted, step.targets, step.n_rows)
-            if self.loss.spectral:
-                blocks = dict(predicted)
-                if step.rotations is not None and ridge is not None:
-                    blocks = ridge.frame.merge(blocks, ridge.outputs, step.rotations)
-                total = total + self.loss.of_spectra(self.model.layout.from_blocks(blocks, step.batch), step.spectra)
+            if self.loss.lowdin:
+                errors = {key: predicted[key] - wanted for key, wanted in step.targets.items()}
+                total = total + self.loss.of_lowdin(self._matrices(errors, step), step.spectra)
+            if self.loss.levels or self.loss.gap or self.loss.dipole:
+                total = total + self.loss.of_spectra(self._matrices(dict(predicted), step), step.spectra)
         return LOSS_SCALE * total
 
     def training_step(self, step: Step, index: int) -> Tensor:
@@ -174,6 +174,12 @@ class TrainingModule(lightning.LightningModule):
                 "a TrainingModule takes its batches from a DataModule: trainer.fit(module, DataModule(...))."
             )
         return step.to(device)
+
+    def _matrices(self, values: dict[Any, Tensor], step: Step) -> list[Tensor]:
+        """Take values in the form of `step.targets`."""
+        if step.rotations is not None and (ridge := self.model.head.closed_form) is not None:
+            values = ridge.frame.merge(values, ridge.outputs, step.rotations)
+        return self.model.layout.from_blocks(values, step.batch)
 
     def _recorded(self, name: str, step: Step) -> Tensor:
         loss = step.weight * self(step)

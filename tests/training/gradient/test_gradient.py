@@ -5,16 +5,18 @@ import pytest
 import torch
 from helpers import SMALL, core_hamiltonian, distorted, errors
 from pyscf import scf
+from scipy.linalg import fractional_matrix_power
 
 import ncenter_torch as nct
 from ncenter_torch.chemistry.molecule import to_mole
 from ncenter_torch.evaluation import evaluate
 from ncenter_torch.orbitals.spectra import occupied_projector
-from ncenter_torch.training import train
+from ncenter_torch.training import TrainerSettings, TrainingModule, initial_model, train
 from ncenter_torch.training.gradient import fit as gradient
+from ncenter_torch.training.gradient.batches import Steps
 from ncenter_torch.training.gradient.losses import Loss, Spectrum
 from ncenter_torch.training.gradient.optimiser import Soap
-from ncenter_torch.training.labels import spectrum_of
+from ncenter_torch.training.labels import examples_for, spectrum_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -36,6 +38,19 @@ def test_the_linear_head_learns_by_gradient_and_logs_to_csv(waters, tmp_path):
     error = full_error(train(waters[0], **recipe, trainer=trainer, output_dir=tmp_path), waters[1])
     assert error < 0.15 * min(of_mean["rmse_full_mev"], full_error(intercepts, waters[1]))
     assert "validation_loss" in (tmp_path / "logs/version_0/metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("target", ["fock", "lowdin"])
+def test_the_lowdin_term_is_the_size_of_the_error_in_that_basis(waters, target):
+    entry = waters[1][0]
+    model = initial_model(waters[0], features=POOR, model={"frame": "bond"}, target=target)
+    loss = Loss(blocks=0, lowdin=2.0)
+    examples = replace(examples_for(model, [entry], [entry.atoms], loss), n_pairs=[3])
+    (step,) = Steps(examples, [0], TrainerSettings(), seed=0)
+    root = fractional_matrix_power(entry.overlap, -0.5)
+    error = root @ (model.predict(entry.atoms).fock - entry.fock) @ root
+    size = (np.sqrt(np.mean(error**2)) + np.abs(error).mean()) / 2 * len(error) ** 0.5
+    assert TrainingModule(model, loss)(step).item() == pytest.approx(2000 * size, rel=1e-6)
 
 
 def test_tensorboard_logs(waters, tmp_path):
