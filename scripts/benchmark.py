@@ -31,12 +31,11 @@ def small_organic_molecules():
 def rows(arguments):
     dataset = read(arguments.ethanol) if arguments.ethanol else None
     ethanol = dataset[:128].structures() if dataset else sample_thermal(molecule("ethanol"), 128)
+    organic = read_structures(arguments.organic) if arguments.organic else small_organic_molecules()
     if "features" in arguments.parts:
-        yield from features.rows(
-            ethanol, read_structures(arguments.organic) if arguments.organic else small_organic_molecules()
-        )
+        yield from features.rows(ethanol, organic)
     if "models" in arguments.parts:
-        yield from models.rows(dataset or label(ethanol[:8], Theory(density_fit=True)), ethanol)
+        yield from models.rows(dataset or label(ethanol[:8], Theory(density_fit=True)), ethanol, organic)
     if "growth" in arguments.parts:
         yield from growth.rows(dataset, ethanol)
     if "large" in arguments.parts:

@@ -1,6 +1,6 @@
 """The settings of a fit, checked before there are any data."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from importlib.util import find_spec
 from typing import Annotated, Any, Literal, Self
 
@@ -52,6 +52,9 @@ class TrainerSettings(Settings):
     logger: Literal["csv", "tensorboard", "wandb", None] = "csv"
     checkpoint_minutes: Positive | None = 15
     """Gradient descent is saved this often within an epoch. None saves only after each epoch, and at a signal."""
+
+    clip: Positive | None = field(default=None, kw_only=True)
+    """A gradient with a larger norm is shortened to this, so that one odd structure cannot upset the weights."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

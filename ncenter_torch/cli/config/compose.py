@@ -6,7 +6,7 @@ and every run of a sweep is checked before the first one starts.
 
 import copy
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -70,7 +70,7 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
         group: _options(group, texts.pop(group), available[group], arguments) for group in available if group in texts
     }
     for choices in _combinations(options):
-        composed, defaults = _compose(arguments, choices)
+        composed, defaults = _compose(arguments, _as_in_release_1(choices, texts))
         for key in texts:
             _require_known(key, [*defaults, *available], arguments.command)
         values = {
@@ -90,6 +90,19 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
                 default_dir=Path("outputs", name),
                 sweep=" ".join(f"{key}={(choices | typed)[key]}" for key in swept),
             )
+
+
+def _as_in_release_1(choices: dict[str, str], typed: Collection[str]) -> dict[str, str]:
+    """`qm7_network` had another head then. A command that sets what only that head takes still gets it."""
+    keys = {"model.name", "model.frame", "model.regulariser", "model.folds", "model.whiten", "features.correlations"}
+    is_old = (
+        keys.intersection(typed) or choices.get("features") == "density" or choices.get("model", "shared") != "shared"
+    )
+    return (
+        choices | {"experiment": "qm7_ridge_network"}
+        if is_old and choices.get("experiment") == "qm7_network"
+        else choices
+    )
 
 
 def _match_baseline(config: DictConfig, typed: Container[str]) -> None:

@@ -7,5 +7,6 @@ defaults:
 
 trainer:
   epochs: 20
-  learning_rate: 0.006  # twice this can diverge
+  learning_rate: 0.004
+  clip: 1.0
   precision: 32

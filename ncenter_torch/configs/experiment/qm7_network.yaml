@@ -1,8 +1,8 @@
 # @package _global_
-# Small organic molecules at RHF/def2-SVP: the network on the features of a coarse SCF. Needs data.path.
+# Small organic molecules at RHF/def2-SVP: the shared network on the matrices of a coarse SCF. Needs data.path.
 defaults:
-  - network
-  - _self_
+  - override /features: coarse_scf
+  - override /model: shared
 
 data:
   density_fit: true
@@ -10,9 +10,11 @@ data:
     The QM7 geometries are public: https://github.com/qmlcode/qml has them as xyz files, in its tests.
     Put the molecules without sulfur in one xyz file.
 
-features:
-  correlations: false  # they help small training sets, but make the closed form slow on large ones
+target:
+  baseline: coarse_scf
 
 trainer:
   batch_pairs: 4000
-  epochs: 6
+  epochs: 12
+  clip: 1.0
+  precision: 32

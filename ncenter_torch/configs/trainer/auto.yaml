@@ -5,6 +5,7 @@ max_minutes: null          # a wall-time budget for gradient descent; the schedu
 batch_pairs: 1000          # a batch ends before it has more pairs than this,
 batch_size: 8              # or more structures than this; null for no limit
 learning_rate: null        # null suits the head
+clip: null                 # the largest norm of a gradient, with the loss in mHa; null for no limit
 loss:                      # the weight of each term
   blocks: 1.0
   lowdin: 0.0              # the matrix in the Löwdin basis, for target=fock

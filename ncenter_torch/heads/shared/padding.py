@@ -32,6 +32,7 @@ class Padding(nn.Module):
 
     orbitals: Tensor  # (element, n): each orbital's place among those of its atom in PySCF's order, or -1
     pair_of: Tensor  # (axial channel,): its two shells
+    reversed: Tensor  # (n²,): for each axial entry of a pair, the one that it comes from when the pair is reversed
 
     def __init__(self, basis: Basis, elements: list[int]) -> None:
         super().__init__()
@@ -70,6 +71,10 @@ class Padding(nn.Module):
         l, m = np.array([(l, m) for l, _ in self.shells for m in range(-l, l + 1)]).T
         arrays = {"mirror": (-1) ** ((l + m) % 2), "same m": (l == l[:, None]) & (m == m[:, None])}
         arrays["members"] = np.repeat(np.eye(len(sizes)), sizes, axis=0)  # (n, shell)
+        table, mirror = matrices["axial"].numpy(), np.outer(arrays["mirror"], arrays["mirror"])
+        exchange = (table.reshape(-1, *mirror.shape).swapaxes(1, 2) * mirror).reshape(table.shape) @ table.T
+        arrays["reversed"] = exchange.sum(axis=1).round()  # each row has one entry, which is ±1
+        self.register_buffer("reversed", torch.from_numpy(np.abs(exchange).argmax(axis=1)), persistent=False)
         self.tables = Constants(matrices | {name: torch.from_numpy(x).double() for name, x in arrays.items()})
         pairs = [self.shells.index(p) * len(sizes) + self.shells.index(q) for own in self.by_axial for p, q, _ in own]
         self.register_buffer("pair_of", torch.tensor(pairs, device="cpu"), persistent=False)
@@ -93,15 +98,20 @@ class Padding(nn.Module):
         return (self.orbitals[first, None, :, None] >= 0) & (self.orbitals[second, None, None, :] >= 0)
 
     def read(self, batch: Batch, elements: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """Return the blocks (sample, matrix, n, n) of the batch's `matrices` between these atoms."""
+        """Return the blocks (sample, matrix, n, n) of the batch's `matrices` between these atoms.
+
+        The entries that are not `present` hold arbitrary numbers.
+        """
         assert batch.matrices is not None
         counts = (self.orbitals >= 0).sum(dim=1)[elements]
         sizes = counts.new_zeros(batch.cells.shape[0]).index_add(0, batch.structure, counts)
         offsets = counts.cumsum(0) - counts - (sizes.cumsum(0) - sizes)[batch.structure]
         orbitals, owners = self.orbitals[elements].clamp(min=0) + offsets[:, None], batch.structure[first, None]
         rows = ((sizes**2).cumsum(0) - sizes**2)[owners] + orbitals[first] * sizes[owners]
-        blocks = batch.matrices[:, rows[:, :, None] + orbitals[second, None, :]].transpose(0, 1)
-        return blocks * self.present(elements[first], elements[second])
+        places = (rows[:, None, :, None] + orbitals[second, None, None, :]).flatten(2)
+        shape = len(first), *batch.matrices.shape
+        blocks = batch.matrices.expand(shape).gather(2, places.expand(-1, shape[1], -1))
+        return blocks.unflatten(2, (self.size, self.size))
 
     def rotations(self, wigner: list[Tensor]) -> Tensor:
         """Take the Wigner matrices of bonds, and return (2 × pair, 1, n, n) for them and for their mirror images."""
@@ -125,14 +135,28 @@ class Padding(nn.Module):
         return {k: x.unflatten(-1, (k.dim, -1)).transpose(1, 2) for k, x in zip(self.by_irrep, pieces, strict=True)}
 
     def to_axial(self, blocks: Tensor, rotations: Tensor) -> list[Tensor]:
-        """Take (edge, matrix, n, n), and return for each axial irrep (edge, component, matrix, channel)."""
-        values = (rotations @ blocks @ rotations.mT).flatten(-2) @ self.tables.get("axial", blocks).T
+        """Take (pair, matrix, n, n), and return for each axial irrep (edge, component, matrix, channel).
+
+        The edges are the pairs and then their reverses, which have the transposed blocks in the mirrored frames.
+        """
+        forward = _turned(blocks, rotations[: len(blocks)]).flatten(-2) @ self.tables.get("axial", blocks).T
+        backward = forward.gather(-1, self.reversed.expand_as(forward)) * self.tables.get("reversed", forward)
+        return list(map(torch.cat, zip(self._by_axial(forward), self._by_axial(backward), strict=True)))
+
+    def from_axial(self, values: list[Tensor], rotations: Tensor) -> Tensor:
+        """Return the blocks of edges. The list may end early, and the higher |m| are then zero."""
+        flat = torch.cat([x.transpose(1, 2).flatten(2) for x in values], dim=-1)
+        blocks = (flat @ self.tables.get("axial", flat)[: flat.shape[-1]]).unflatten(-1, (self.size, self.size))
+        return _turned(blocks, rotations.mT)
+
+    def _by_axial(self, values: Tensor) -> list[Tensor]:
         dims = [1 if axial < 2 else 2 for axial in range(len(self.by_axial))]
         pieces = values.split([dim * len(own) for dim, own in zip(dims, self.by_axial, strict=True)], dim=-1)
         return [x.unflatten(-1, (dim, -1)).transpose(1, 2) for dim, x in zip(dims, pieces, strict=True)]
 
-    def from_axial(self, values: list[Tensor], rotations: Tensor) -> Tensor:
-        """Undo `to_axial`. The list may end early, and the higher |m| are then zero."""
-        flat = torch.cat([x.transpose(1, 2).flatten(2) for x in values], dim=-1)
-        blocks = (flat @ self.tables.get("axial", flat)[: flat.shape[-1]]).unflatten(-1, (self.size, self.size))
-        return rotations.mT @ blocks @ rotations
+
+def _turned(blocks: Tensor, rotations: Tensor) -> Tensor:
+    """Return R B Rᵀ for blocks (sample, matrix, n, n), with one product for all matrices of a sample."""
+    for _ in range(2):
+        blocks = (blocks.flatten(1, 2) @ rotations[:, 0].mT).view(blocks.shape).mT
+    return blocks

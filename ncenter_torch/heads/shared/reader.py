@@ -9,7 +9,7 @@ from ncenter_torch.errors import InputError
 from ncenter_torch.heads.network.layers import AtomFeatures, BondAxes, PairFeatures, random_weight
 from ncenter_torch.heads.shared.graph import Bonds, Graph
 from ncenter_torch.heads.shared.padding import Padding
-from ncenter_torch.heads.shared.tables import Padded, Sizes
+from ncenter_torch.heads.shared.tables import Padded, Sizes, inverse
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.symmetry.equivariants import SCALAR
 
@@ -56,7 +56,11 @@ class IntegralReader(nn.Module):
     def blocks(self, graph: Graph) -> Padded:
         atoms = torch.arange(len(graph.elements), device=graph.elements.device)
         ends = (atoms, atoms), graph.pairs.atoms.unbind(dim=1)
-        on_atoms, on_pairs = (self.padding.read(graph.batch, graph.elements, *own) for own in ends)
+        on_atoms, on_pairs = (
+            self.padding.read(graph.batch, graph.elements, i, j)
+            * self.padding.present(graph.elements[i], graph.elements[j])
+            for i, j in ends
+        )
         return graph, on_atoms, on_pairs
 
     def on_atoms(self, atoms: AtomFeatures, graph: Graph) -> tuple[AtomFeatures, dict[str, Tensor]]:
@@ -64,7 +68,7 @@ class IntegralReader(nn.Module):
             raise InputError("this network needs a batch with `matrices`, such as `model.batch` returns.")
         index = torch.arange(len(graph.elements), device=graph.elements.device)
         mean, size = self.sizes.on_atoms(self.padding, graph.elements, atoms.scalars)
-        blocks = (self.padding.read(graph.batch, graph.elements, index, index) - mean) / (size + (size == 0))
+        blocks = (self.padding.read(graph.batch, graph.elements, index, index) - mean) * inverse(size)
         own = {str(k): x.flatten(2) for k, x in self.padding.split(self.padding.couple(blocks)).items()}
         tensors = list(atoms.tensors.split([irrep.dim for irrep in self.irreps], dim=1))
         for row, name in enumerate(map(str, self.irreps)):
@@ -76,9 +80,9 @@ class IntegralReader(nn.Module):
         }
 
     def on_pairs(self, turn: Turn, graph: Graph, wigner: list[Tensor]) -> Turn:
-        first, second = turn.bonds.first, turn.bonds.second
-        size = self.sizes.on_pairs(self.padding, graph.elements[first], graph.elements[second], turn.pairs[0])
-        blocks = self.padding.read(graph.batch, graph.elements, first, second) / (size + (size == 0))
+        first, second = turn.bonds.first.chunk(2)
+        blocks = self.padding.read(graph.batch, graph.elements, first, second)
+        blocks = self.sizes.scaled(self.padding, blocks, graph.elements[first], graph.elements[second])
         own = [x.flatten(2) for x in self.padding.to_axial(blocks, self.padding.rotations(wigner))]
         read = [x + values @ weight for x, values, weight in zip(turn.pairs, own, self.pair_in, strict=False)]
         return Turn(turn.bonds, read + turn.pairs[len(read) :], own)

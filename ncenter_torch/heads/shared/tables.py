@@ -44,8 +44,10 @@ class Sizes(Float64):
         mean = padding.per_orbital(self.mean) * padding.tables.get("same m", self.mean)
         return mean.to(like)[elements], padding.per_orbital(self.of_atoms).to(like)[elements]
 
-    def on_pairs(self, padding: Padding, first: Tensor, second: Tensor, like: Tensor) -> Tensor:
-        return padding.per_orbital(self.of_pairs).to(like)[first, second]
+    def scaled(self, padding: Padding, blocks: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """Return the blocks between atoms of these elements in units of their size."""
+        factors = padding.per_orbital(inverse(self.of_pairs)).to(blocks).flatten(0, 1)
+        return blocks * factors.index_select(0, first * len(self.of_pairs) + second)
 
     def fit(self, padding: Padding, samples: Iterable[Padded], new: Tensor, gather: Gather) -> None:
         """`new` (element, 1 + element) says which atoms, and which pairs, to fit."""
@@ -103,7 +105,9 @@ class Tables(Float64):
 
     def on_atoms(self, padding: Padding, elements: Tensor, like: Tensor) -> Tensor:
         identity = torch.eye(padding.size, dtype=self.constant.dtype, device=like.device)
-        return padding.from_axial([self.constant[:, None]], identity).to(like)[elements]
+        return padding.from_axial([self.constant[:, None]], identity.expand(len(self.constant), 1, -1, -1)).to(like)[
+            elements
+        ]
 
     def add_fit(
         self, padding: Padding, wigner: Callable[[Tensor], list[Tensor]], samples: Iterable[Padded], gather: Gather
@@ -121,7 +125,7 @@ class Tables(Float64):
                 matrices, radial = wigner(bonds.vectors.double()), bonds.radial().double()
                 i, j = graph.elements[bonds.first], graph.elements[bonds.second]
                 x = radial * bonds.fading[:, None]
-                y = padding.to_axial(torch.cat([blocks, blocks.mT]), padding.rotations(matrices))[0].flatten(1)
+                y = padding.to_axial(blocks, padding.rotations(matrices))[0].flatten(1)
                 _add_moments(of_pairs, i * n_elements + j, x[:, None], y[:, None])
                 reaching = radial[:, :N_SITE] * bonds.reach()[:, None]
                 for density, irrep in zip(densities, irreps, strict=True):
@@ -148,6 +152,11 @@ class Tables(Float64):
         weights = torch.cat([each.unflatten(-1, (like.shape[1], -1)) for each in solved], dim=-1)
         self.constant += 100 * weights[:, 0]
         self.site += weights[:, 1:].unflatten(1, (n_elements, N_SITE))
+
+
+def inverse(sizes: Tensor) -> Tensor:
+    """Return 1 / size, and zero for the shells that an element lacks."""
+    return torch.where(sizes > 0, 1 / sizes, 0)
 
 
 def _add_moments(moments: Tensor, kinds: Tensor, x: Tensor, y: Tensor) -> None:

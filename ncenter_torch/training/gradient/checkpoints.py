@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 
-_NEW_KEYS = {"component_bits": (16, 64), "linear_term": ("sparse",), "lowdin": (0,)}
+_NEW_KEYS = {"component_bits": (16, 64), "linear_term": ("sparse",), "lowdin": (0,), "clip": (None,)}
 """Keys that release 1 lacked, and the values with which a run can go on from its checkpoints."""
 
 

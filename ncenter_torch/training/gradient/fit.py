@@ -106,6 +106,7 @@ def fit_gradient(
         plugins=[environment() if several else LightningEnvironment()],
         callbacks=[EpochBar(), interruptions],
         use_distributed_sampler=False,
+        gradient_clip_val=settings.clip,
         max_epochs=settings.epochs,
         logger=_logger(settings.logger, output_dir),
         num_sanity_val_steps=-1,  # validates the starting weights

@@ -140,3 +140,12 @@ def test_a_users_experiment_builds_on_a_built_in_one(tmp_path):
 )
 def test_a_users_experiment_is_checked_too(ncenter, tmp_path, name, text, message):
     assert message in ncenter.fails("train", *experiment(tmp_path, text, name))
+
+
+@pytest.mark.parametrize(
+    ("word", "head"),
+    [("model.width=32", "shared"), ("model.regulariser=1e-4", "network"), ("features.correlations=true", "network")],
+)
+def test_qm7_network_keeps_its_earlier_head_for_the_keys_that_only_that_takes(word, head):
+    (job,) = jobs("train", "+experiment=qm7_network", word)
+    assert job.settings["model"]["name"] == head
