@@ -13,6 +13,13 @@ KPOINTS = np.random.default_rng(0).uniform(-1, 1, (5, 3))
 SHELLS = {"H": [[0, [1.1, 1]]], "C": [[0, [1.0, 1]], [1, [1.2, 1]], [2, [1.3, 1]]]}
 BASIS = Basis({1: (0,), 6: (0, 1, 2)})
 REACH = 3.0
+FEATURES = {
+    "density": {"cutoff": 2.5, "width": 0.3, "n_max": 3, "l_max": 2},
+    "pair": {"cutoff": REACH + 0.3, "n_max": 12, "l_max": 0},
+    "channels": [3, 6],
+    "pair_channels": 2,
+    "pair_radial": [12, 2],
+}
 
 
 def skewed(seed, pbc=True):

@@ -1,6 +1,8 @@
 """What a structure must satisfy before anything is computed for it. Nothing here imports PySCF."""
 
 import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +10,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ncenter_torch.chemistry.plausibility import WARNED, doubt_about
-from ncenter_torch.chemistry.state import charge_of, field_of, spin_of
+from ncenter_torch.chemistry.state import charge_of, field_of, moments_of, spin_of
 from ncenter_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +27,9 @@ MAX_COORDINATE = 1e6
 
 MIN_VACUUM = 5.0
 """A periodic structure is a molecule if an empty slab this thick (Å) crosses each periodic direction."""
+
+PERIODIC = "periodic"
+"""If this entry of `info` is True, a structure stays a crystal however much vacuum it has."""
 
 _IF_A_MOLECULE = f"If it is a molecule, set pbc=False or leave {MIN_VACUUM:g} Å of vacuum between its images."
 
@@ -49,13 +54,15 @@ def examine(atoms: Atoms, basis: "Basis | None" = None) -> str | None:
     if len(unknown):
         raise InputError(f"atom {unknown[0]} has atomic number {atoms.numbers[unknown[0]]}, which is no element.")
     check_positions(atoms)
+    _require_ordered(atoms)
     field = field_of(atoms)
     if not (molecule := as_molecule(atoms)).pbc.any():
         doubt = doubt_about(molecule)  # first, since missing hydrogens also upset the electron count
         _check_electrons(atoms, basis)
         return doubt
-    if charge_of(atoms) or spin_of(atoms) or field.any():
-        raise InputError(f"it is a crystal, which can have no charge, spin or field. {_IF_A_MOLECULE}")
+    if charge_of(atoms) or field.any():
+        raise InputError(f"it is a crystal, which can have no charge or field. {_IF_A_MOLECULE}")
+    moments_of(atoms)
     if basis is not None:
         basis.n_orbitals(np.unique(atoms.numbers))
     return None
@@ -64,6 +71,16 @@ def examine(atoms: Atoms, basis: "Basis | None" = None) -> str | None:
 def is_crystal(atoms: Atoms) -> bool:
     """Tell whether a structure is periodic in at least one direction that no vacuum crosses."""
     return bool(as_molecule(atoms).pbc.any())
+
+
+def is_magnetic(atoms: Atoms) -> bool:
+    """Tell whether a structure is a crystal with magnetic moments, and so has a matrix for each spin."""
+    return is_crystal(atoms) and bool(moments_of(atoms).any())
+
+
+def molecular_spin(atoms: Atoms) -> int:
+    """Return a molecule's unpaired electrons, and 0 for a crystal, whose total moment is free."""
+    return 0 if is_crystal(atoms) else spin_of(atoms)
 
 
 def require_molecule(atoms: Atoms, subject: str) -> None:
@@ -80,6 +97,8 @@ def as_molecule(atoms: Atoms) -> Atoms:
     axes = np.flatnonzero(atoms.pbc & atoms.cell.array.any(axis=1))
     vectors = atoms.cell.array[axes]
     if len(axes) and len(atoms):
+        if np.array_equal(atoms.info.get(PERIODIC), True):
+            return atoms
         if np.linalg.matrix_rank(vectors) < len(axes):
             return atoms
         for vector, reciprocal in zip(vectors, np.linalg.pinv(vectors).T, strict=True):
@@ -125,6 +144,24 @@ def check_positions(atoms: Atoms) -> None:
         raise InputError(f"atoms {atom} and {other} coincide: they are {distances[atom, 1]:.3g} Å apart.")
 
 
+def _require_ordered(atoms: Atoms) -> None:
+    """ASE keeps a CIF's occupancies in `info`, and puts the most frequent element on each site."""
+    sites = atoms.info.get("occupancy")
+    for shares in sites.values() if isinstance(sites, Mapping) else ():
+        if isinstance(shares, Mapping) and (
+            len(shares) > 1 or not np.allclose(_numbers(shares.values()), 1, atol=0.01)
+        ):
+            site = ", ".join(f"{symbol} {share}" for symbol, share in shares.items())
+            raise InputError(
+                f"it has a partly occupied site ({site}), but a Hamiltonian needs whole atoms. "
+                "Build an ordered supercell that has this composition."
+            )
+
+
+def _numbers(values: Iterable[object]) -> list[float]:
+    return [float(value) for value in values if isinstance(value, Real)]  # a CIF has ? or . for the default
+
+
 def _check_lattice(atoms: Atoms) -> None:
     from ase.geometry import minkowski_reduce
     from vesin import NeighborList
@@ -149,6 +186,9 @@ def _check_lattice(atoms: Atoms) -> None:
 
 def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:
     charge, spin = charge_of(atoms), spin_of(atoms)
+    if basis is not None and basis.counted is not None:  # another code's, which may fill a level by half
+        basis.n_orbitals(atoms.numbers)
+        return
     electrons = int(atoms.numbers.sum()) - charge
     if basis is not None:
         electrons, room = basis.n_electrons(atoms.numbers, charge), 2 * basis.n_orbitals(atoms.numbers)

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from ncenter_torch.chemistry.checks import unwrapping_shifts
+from ncenter_torch.chemistry.checks import MIN_VACUUM, unwrapping_shifts
 from ncenter_torch.errors import InputError
 
 Mesh = tuple[int, ...]
@@ -28,6 +28,12 @@ def in_box(atoms: Atoms, reach: float) -> Atoms:
     normals = np.linalg.svd(cell)[2][periodic.sum() :]
     cell[~periodic] = normals * (np.ptp(positions @ normals.T, axis=0) + reach + 1)[:, None]
     return Atoms(atoms.numbers, positions, cell=cell, pbc=periodic)
+
+
+def zone_box(atoms: Atoms) -> Atoms:
+    """Return the box whose periodic directions span the Brillouin zone: those with the least vacuum."""
+    boxes = (in_box(atoms, MIN_VACUUM * 1.3**n) for n in range(30))
+    return next((box for box in boxes if box.pbc.any()), None) or in_box(atoms, MIN_VACUUM)
 
 
 def k_mesh(box: Atoms, reach: float, wanted: Mesh | None = None) -> Mesh:
@@ -58,6 +64,12 @@ def spanning(atoms: Atoms, length: float) -> Mesh:
 def mesh_points(mesh: Mesh) -> np.ndarray:
     """Return the fractional k-points (k, 3) of a mesh that contains Γ, in the order of an FFT."""
     return np.indices(mesh).reshape(3, -1).T / mesh
+
+
+def half_of(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return one of each k and -k, as places in `mesh_points`, and for every point which of those stands for it."""
+    opposite = np.array(np.ravel_multi_index(tuple(-np.indices(mesh).reshape(3, -1)), mesh, mode="wrap"))
+    return np.unique(np.minimum(np.arange(len(opposite)), opposite), return_inverse=True)
 
 
 def _shortest_vector(box: Atoms, mesh: Mesh) -> float:

@@ -40,6 +40,9 @@ def doubt_about(molecule: Atoms) -> str | None:
         if states_spin(molecule) or not _is_skeleton(molecule, bare, ratios):
             return f"it looks as if {lack}."
         raise InputError(f"{lack}, such as atom {bare[0]}. Add them, or state its spin if it is meant as it is.")
+    moments = molecule.arrays.get("initial_magmoms", np.zeros(1))
+    if moments.min() < -0.5 and moments.max() > 0.5 and not states_spin(molecule):
+        return f"its opposite magnetic moments only count by their sum, as spin={spin_of(molecule)}. State its spin."
     if numbers.tolist() == [8, 8] and not (states_spin(molecule) or spin_of(molecule) or charge_of(molecule)):
         return "it is taken as a singlet, but O2's ground state is a triplet. State spin=2, or spin=0."
     return None

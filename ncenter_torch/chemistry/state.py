@@ -42,6 +42,19 @@ def spin_of(atoms: Atoms) -> int:
     return 0 if states_charge(atoms) and charge_of(atoms) else abs(_total(atoms, "initial_magmoms"))
 
 
+def moments_of(atoms: Atoms) -> np.ndarray:
+    """Return the magnetic moment that each atom starts with: ASE's initial ones, or else equal shares of the spin."""
+    moments = np.asarray(atoms.arrays.get("initial_magmoms", np.zeros(len(atoms))), dtype=np.float64)
+    if moments.ndim == 2:
+        axis = moments[np.linalg.norm(moments, axis=1).argmax()]
+        if not np.allclose(np.cross(moments, axis), 0, atol=1e-3):
+            raise InputError("its magnetic moments are not collinear, but only collinear ones are served.")
+        moments = moments @ axis / (np.linalg.norm(axis) or 1)
+    if not np.isfinite(moments).all():
+        raise InputError("its magnetic moments are not all finite.")
+    return moments if moments.any() else np.full(len(atoms), spin_of(atoms) / len(atoms))
+
+
 def field_of(atoms: Atoms) -> np.ndarray:
     """Return the uniform electric field in atomic units, `atoms.info["field"]`, which is zero if absent."""
     value = atoms.info.get("field", (0.0, 0.0, 0.0))

@@ -13,12 +13,14 @@ from ncenter_torch.data.convert.sources import read_source
 from ncenter_torch.data.dataset import Dataset, is_dataset, read
 from ncenter_torch.data.formats import recognise
 from ncenter_torch.data.labelling.labels import label
-from ncenter_torch.data.samplers.molecules import in_field, molecule, sample_graphene, sample_water
+from ncenter_torch.data.samplers.crystals import SAMPLERS
+from ncenter_torch.data.samplers.molecules import in_field, molecule, sample_water
 from ncenter_torch.data.samplers.thermal import sample_thermal
 from ncenter_torch.data.splits import DRAWN, split, split_by_rows
 from ncenter_torch.data.storage.layout import CUSTOM_BASIS, UNKNOWN_METHOD
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.errors import InputError, about
+from ncenter_torch.settings import Config
 from ncenter_torch.symmetry.blocks import symbols
 from ncenter_torch.training.composition import count_tuples
 
@@ -73,18 +75,20 @@ def describe(theory: Theory) -> str:
     return f"{theory.method}/{theory.basis}" + (" with density fitting" if theory.density_fit else "")
 
 
-def open_source(path: str, theory: Theory, typed: Collection[str] = ()) -> Source:
+def open_source(path: str, theory: Theory, typed: Collection[str] = (), valence: Config | None = None) -> Source:
     """Open a file with matrices, which has its own theory, or a structure file to be labelled at `theory`.
 
     Someone else's format may leave parts of the theory open. The `typed` keys fill them in.
     """
     if recognise(path):
         stated = {key: value for key, value in asdict(theory).items() if f"data.{key}" in typed}
-        dataset = read_source(path, stated, likely_basis=theory.basis)
+        dataset = read_source(path, stated | ({"valence": valence} if valence else {}), likely_basis=theory.basis)
+    elif valence:
+        raise InputError(f"a valence is for DeepH folders and other files in a custom basis, unlike {path}.")
     elif is_dataset(path):
         dataset = read(path)
     else:
-        return Source(path, read_structures(path), theory)
+        return Source(path, read_structures(path, theory), theory)
     return Source(path, dataset.structures(), dataset.theory, dataset)
 
 
@@ -93,7 +97,7 @@ def training_source(data: dict[str, Any], typed: Collection[str]) -> Source:
     theory = theory_of(data)
     if data["path"] is None:
         return _sampled(data, theory)
-    source = open_source(data["path"], theory, typed)
+    source = open_source(data["path"], theory, typed, data["valence"])
     for key, own in asdict(source.theory).items():
         if f"data.{key}" in typed and not same_name(data[key], own):
             raise InputError(
@@ -110,17 +114,17 @@ def _sampled(data: dict[str, Any], theory: Theory) -> Source:
         raise InputError(f"there is nothing to train on: set data.path=FILE. {advice}")
     if (needed := (data["n_train"] or 1) + (data["n_test"] or 0)) > n:
         raise InputError(f"the split needs {needed} structures, but only {n} are sampled. Raise data.sample.n.")
-    if name == "graphene":
+    if name in SAMPLERS:
         if temperature is not None:
-            raise InputError("graphene is not sampled at a temperature. Use +experiment=graphene as it is.")
-        structures = sample_graphene(n, data["seed"])
+            raise InputError(f"{name} is not sampled at a temperature. Use +experiment={name} as it is.")
+        structures = SAMPLERS[name](n, data["seed"])
     elif temperature is not None:
         log.info("Sampling %d structures of %s at %g K.", n, name, temperature)
         structures = sample_thermal(molecule(name), n, temperature, data["seed"])
     elif name == "water":
         structures = sample_water(n, data["seed"])
     else:
-        raise InputError(f"set data.sample.temperature to sample {name}; only water and graphene can do without.")
+        raise InputError(f"set data.sample.temperature to sample {name}; only water and the crystals can do without.")
     if data["sample"]["field"] is not None:
         structures = in_field(structures, data["sample"]["field"], data["seed"])
     return Source(f"the {Path(name).stem} samples", structures, theory)

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.config.compose import RECIPE_GROUPS, Job, compose_recipe
 from ncenter_torch.cli.data import Source
 from ncenter_torch.training.crystals import needed_pair_cutoff
@@ -16,6 +17,10 @@ NETWORK_FROM = 40
 PAIR_STEPS = 300_000
 """The network sees about this many pairs in all, which takes a few minutes on two cores."""
 
+CRYSTAL_THEORY = Theory("gth-szv", "pbe")
+RADIAL_PER_LENGTH = 1.8
+"""A crystal's pairs get this many radial functions for each Å of their cutoff."""
+
 
 def recipe_of(job: Job) -> Recipe:
     return Recipe.of(**{group: job.settings[group] for group in RECIPE_GROUPS})
@@ -24,6 +29,17 @@ def recipe_of(job: Job) -> Recipe:
 def has_no_recipe(job: Job) -> bool:
     chosen = {key.partition(".")[0] for key in job.typed if not key.startswith("trainer.")}
     return not chosen.intersection([*RECIPE_GROUPS, "experiment", "init"])
+
+
+def with_crystal_theory(job: Job, source: Source) -> Job:
+    """Return the job with a level of theory for crystals, if it is to label some and the user has left that open."""
+    if source.dataset is not None or not any(atoms.pbc.any() for atoms in source.structures):
+        return job
+    is_default = {"basis": source.theory.basis == Theory.basis, "method": source.theory.method == Theory.method}
+    chosen = {
+        key: getattr(CRYSTAL_THEORY, key) for key in is_default if is_default[key] and f"data.{key}" not in job.typed
+    }
+    return replace(job, settings=job.settings | {"data": job.settings["data"] | chosen}) if chosen else job
 
 
 def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
@@ -42,8 +58,11 @@ def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
         pairs = sum(len(source.structures[index]) ** 2 / 2 for index in training)
         recipe["trainer"]["epochs"] = min(max(round(PAIR_STEPS / pairs), 2), 30)
         words.append(f"trainer.epochs={recipe['trainer']['epochs']}")
-    if crystals and (first := source.labelled(crystals[:1])[0]):
-        cutoff = recipe["features"]["pair"]["cutoff"] = needed_pair_cutoff(first[0])
+    if crystals and (labelled := source.labelled(crystals)[0]):
+        cutoff = recipe["features"]["pair"]["cutoff"] = max(map(needed_pair_cutoff, labelled))
+        recipe["features"]["pair"]["n_max"] = recipe["features"]["pair_radial"][0] = max(
+            16, round(RADIAL_PER_LENGTH * cutoff)
+        )
         words.append(f"features.pair.cutoff={cutoff:g}")
     for key in {key.split(".")[1] for key in job.typed if key.startswith("trainer.")}:
         recipe["trainer"][key] = job.settings["trainer"][key]

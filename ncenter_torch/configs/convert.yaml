@@ -19,6 +19,7 @@ length_unit: angstrom  # of the positions: angstrom or bohr
 method: hf             # how they were computed: hf, or a density functional by PySCF's name
 density_fit: false     # whether they were computed with density fitting
 ecp: auto              # their ECP's name, auto for the one that belongs to the basis, or null for none
+valence: null          # in a custom basis, each element's electrons, as in {Mo:14,Te:6}; by default found from the data
 grid_level: 4          # their DFT integration grid
 
 verify: true           # false takes the convention, the units and the method on trust, and leaves a level shift in

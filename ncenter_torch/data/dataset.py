@@ -40,8 +40,9 @@ class Dataset(Sequence[ElectronicStructure]):
         row = self._rows[self._checked(index)]
         with about(self.name(index)):
             matrix, overlap = self._file.matrices(row)
-        atoms, energy, level = self._file.atoms(row), self._file.energy(row), self._file.fermi_level(row)
-        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, energy, overlap, None, level)
+        energy, level, threshold = (self._file.number(x, row) for x in ("energy", "fermi_level", "overlap_threshold"))
+        fields = self._file.atoms(row), matrix, self.target, self.basis, self.theory, energy, overlap
+        return ElectronicStructure(*fields, known_fermi_level=level, overlap_threshold=threshold)
 
     def __repr__(self) -> str:
         level = f"{self.theory.method}/{self.theory.basis}"

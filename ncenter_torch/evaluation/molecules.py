@@ -42,7 +42,7 @@ def _add(evaluation: Evaluation, predicted: ElectronicStructure, reference: Elec
     differences = [_add_spin(evaluation, *pair) for pair in zip(predicted.by_spin(), reference.by_spin(), strict=True)]
     if predicted.estimate is not None:
         evaluation.add_coverage(predicted.estimate, matrix_error(predicted, reference))
-        if evaluation.target in HAMILTONIANS:
+        if evaluation.target in HAMILTONIANS and _n_occupied(predicted):
             errors = np.abs([levels.errors for levels in evaluation.levels[-len(differences) :]])
             evaluation.levels_within_estimate.append(float(np.mean(errors <= predicted.level_errors)))
     return differences
@@ -65,11 +65,19 @@ def _add_spin(evaluation: Evaluation, predicted: ElectronicStructure, reference:
         if (frame := Molecule.of(reference).frame) is not None:
             matrices = spectra.transform(matrices, frame.mT)
         energies, orbitals = (part.numpy() for part in torch.linalg.eigh(matrices))
-        levels = Levels(energies[0], energies[1], reference.n_occupied)
+        levels = Levels(energies[0], energies[1], _n_occupied(reference))
         evaluation.levels.append(levels)
         if levels.n_occupied:
             evaluation.similarities.append(_similarity(orbitals[0], orbitals[1], levels))
     return difference
+
+
+def _n_occupied(entry: ElectronicStructure) -> int:
+    """Where the electrons are not known, there are no errors of occupied levels or of the gap."""
+    try:
+        return entry.n_occupied
+    except InputError:
+        return 0
 
 
 def _similarity(predicted: np.ndarray, reference: np.ndarray, levels: Levels) -> float:

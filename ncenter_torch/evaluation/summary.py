@@ -49,6 +49,8 @@ class Evaluation:
     """The same for each block, summed over the structures."""
 
     band_errors: list[float] = field(default_factory=list)
+    zero_shifts: list[float] = field(default_factory=list, kw_only=True)
+    doubtful_bands: list[float] = field(default_factory=list, kw_only=True)
     element_errors: list[float] = field(default_factory=list)
     similarities: list[float] = field(default_factory=list)
     within_estimate: list[bool] = field(default_factory=list)
@@ -81,6 +83,7 @@ class Evaluation:
         }
         if self.band_errors:
             metrics["mae_bands_mev"] = _mean(self.band_errors, MEV)
+            metrics |= {"mae_zero_mev": _mean(self.zero_shifts, MEV), "doubtful_bands": _mean(self.doubtful_bands)}
         if not energies:
             metrics |= {"rmse_full": _root_mean(self.squares), "mae_element": _mean(self.element_errors)}
         return metrics | {"block_rmse_mev" if energies else "block_rmse": self.block_rmse()}

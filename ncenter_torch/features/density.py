@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -11,7 +11,7 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from ncenter_torch.errors import InputError
-from ncenter_torch.features.radial import N_MAX, RadialIntegrals
+from ncenter_torch.features.radial import N_MAX, Radial, RadialIntegrals
 from ncenter_torch.settings import Positive, Settings, whole
 from ncenter_torch.structures.batch import Batch, Tuples
 from ncenter_torch.structures.cutoff import smooth_cutoff
@@ -27,7 +27,7 @@ class GaussianSettings(Settings):
     width: Positive = 0.3
     """The Gaussian's σ."""
 
-    n_max: Annotated[int, whole(1, N_MAX)] = 6
+    n_max: Annotated[int, whole(1, 64)] = 6
     """The number of radial functions."""
 
     l_max: Annotated[int, whole(0, L_MAX)] = 4
@@ -37,9 +37,17 @@ class GaussianSettings(Settings):
     scaling_exponent: Positive = 2.0
     """Its m."""
 
+    radial: Radial = field(default="gto", kw_only=True)
+    """The radial basis: at most 16 of the paper's GTOs, or cosines, which serve the long pairs of crystals."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.radial == "gto":
+            whole(1, N_MAX).check("n_max", self.n_max)
+
 
 class GaussianExpansion(nn.Module):
-    """A Gaussian at r, expanded in GTOs and real harmonics. The arguments are those of `GaussianSettings`.
+    """A Gaussian at r, expanded in a radial basis and real harmonics. The arguments are those of `GaussianSettings`.
 
     ⟨nlm|r; g⟩ = f_cut(r) I_nl(r) Y_lm(r̂),    I_nl(r) Y_lm(r̂) = ∫ R_n(x) Y_lm(x̂) g(x − r) d³x
     """
@@ -52,12 +60,13 @@ class GaussianExpansion(nn.Module):
         l_max: int = GaussianSettings.l_max,
         scaling_radius: float | None = GaussianSettings.scaling_radius,
         scaling_exponent: float = GaussianSettings.scaling_exponent,
+        radial: Radial = "gto",
     ) -> None:
         super().__init__()
-        self.settings = GaussianSettings(cutoff, width, n_max, l_max, scaling_radius, scaling_exponent)
+        self.settings = GaussianSettings(cutoff, width, n_max, l_max, scaling_radius, scaling_exponent, radial=radial)
         self.cutoff, self.scaling_radius, self.scaling_exponent = cutoff, scaling_radius, scaling_exponent
         self.harmonics = SphericalHarmonics(l_max)
-        self.radial = RadialIntegrals(cutoff, width, n_max, l_max)
+        self.radial = RadialIntegrals(cutoff, width, n_max, l_max, radial)
         self.channels = {Irrep(l): n_max for l in range(l_max + 1)}
 
     def forward(self, vectors: Tensor) -> Equivariants:
@@ -91,7 +100,7 @@ class Density(nn.Module):
 
     element_index: Tensor  # by atomic number
 
-    def __init__(self, elements: Iterable[int], **expansion: float | None) -> None:
+    def __init__(self, elements: Iterable[int], **expansion: float | str | None) -> None:
         super().__init__()
         self.elements = sorted(set(map(int, elements)))
         self.expansion = GaussianExpansion(**vars(GaussianSettings.from_config(expansion)))

@@ -217,7 +217,7 @@ def _priorities(batch: Batch, known: Collection[Elements], seed: int) -> Priorit
     positions = batch.positions.detach().float().cpu().split(batch.structure.bincount().tolist())
     seeds, priorities = [zlib.crc32(own.numpy().tobytes()) for own in positions], {}
     for kind in batch.tuples.keys() - set(known):
-        counts = batch.structure[batch.tuples[kind].atoms[:, 0]].bincount(minlength=len(batch)).tolist()
+        counts = batch.owners(kind).bincount(minlength=len(batch)).tolist()
         draws = (np.random.default_rng([seed, own, *kind]).random(n) for own, n in zip(seeds, counts, strict=True))
         priorities[kind] = torch.from_numpy(np.concatenate(list(draws)))
     return priorities

@@ -7,11 +7,12 @@ import torch
 from ase import Atoms
 from torch import Tensor, nn
 
+from ncenter_torch.chemistry.checks import is_magnetic
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import spin_of
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.blocks import MatrixBlocks
-from ncenter_torch.orbitals.sparse import Matrix, mean_of_stack, stack
+from ncenter_torch.orbitals.sparse import BlockMatrix, Matrix, mean_of_stack, stack
 from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.blocks import Blocks, Elements
 
@@ -31,46 +32,76 @@ class SingleBlocks(MatrixBlocks):
 
 
 class StackedBlocks(nn.Module):
-    """The same for a stack (H, S). A block's channels are those of the first matrix, then of the second."""
+    """The same for a stack (H, S). A block's channels are those of H − zero · S, and then those of S."""
 
     n_centers = 2
 
     def __init__(self, basis: Basis, kinds: Iterable[Elements]) -> None:
         super().__init__()
-        self.basis, self.single = basis, MatrixBlocks(basis, kinds)
-        self.channels = {key: 2 * count for key, count in self.single.channels.items()}
+        self.basis, self.single, self.zero = basis, MatrixBlocks(basis, kinds), 0.0
+        self.channels = {key: len(self.mixing) * count for key, count in self.single.channels.items()}
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """The matrices that the head gives, as combinations of those in the stack."""
+        return np.array([[1.0, -self.zero], [0, 1]])
 
     def label(self, reference: ElectronicStructure, baseline: np.ndarray | None) -> Matrix:
+        repeats = (len(self.mixing) - 1) // (1 if reference.stored.ndim == 2 else 2)
         if reference.is_sparse:
-            return stack([reference.sparse, reference.sparse_overlap])
-        return np.stack([reference.matrix, reference.overlap])
+            return stack([*reference.sparse.unstacked() * repeats, reference.sparse_overlap])
+        return np.stack([*[reference.matrix] * repeats, reference.overlap])
 
     def matrices(self, values: Matrix, atoms: Atoms, target: str) -> tuple[Matrix, Matrix | None]:
         return values[0], values[1]
 
     def to_blocks(self, matrices: Sequence[Matrix | Tensor], batch: Batch) -> Blocks:
-        return {key: self._joined(*both) for key, both in self.single.to_blocks(matrices, batch).items()}
+        blocks = self.single.to_blocks(matrices, batch)
+        return {key: torch.cat(_mixed(self.mixing, values.unbind()), dim=-1) for key, values in blocks.items()}
 
     def from_blocks(self, blocks: Blocks, batch: Batch) -> list[Tensor]:
-        first, second = (self.single.from_blocks(half, batch) for half in _halves(blocks))
-        return list(map(self._stacked, first, second))
+        parts = (self.single.from_blocks(part, batch) for part in self.parts(blocks))
+        return list(map(self._stacked, zip(*parts, strict=True)))
 
     def uncouple(self, blocks: Blocks) -> dict[Elements, Tensor]:
-        first, second = map(self.single.uncouple, _halves(blocks))
-        return {kind: self._stacked(first[kind], second[kind]) for kind in first}
+        parts = list(map(self.single.uncouple, self.parts(blocks)))
+        return {kind: self._stacked([part[kind] for part in parts]) for kind in parts[0]}
 
-    def _joined(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.cat([first, second], dim=-1)
+    def change_of_zero(self, blocks: Blocks) -> Blocks:
+        """Return how these blocks change with H → H + S."""
+        overlaps, n_others = self.parts(blocks)[-1], len(self.mixing) - 1
+        return {key: nn.functional.pad(values, (0, n_others * values.shape[-1])) for key, values in overlaps.items()}
 
-    def _stacked(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.stack([first, second])
+    def parts(self, blocks: Blocks) -> list[Blocks]:
+        """Return the blocks of each matrix that the head gives."""
+        count = len(self.mixing)
+        return [{key: values.chunk(count, dim=-1)[n] for key, values in blocks.items()} for n in range(count)]
+
+    def _stacked(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.stack(_mixed(np.linalg.inv(self.mixing), parts))
+
+
+class MagneticBlocks(StackedBlocks):
+    """For a stack (α, β, S) of crystals. The head gives (α + β)/2 − zero · S, (α − β)/2 and S."""
+
+    @property
+    def mixing(self) -> np.ndarray:
+        return np.array([[0.5, 0.5, -self.zero], [0.5, -0.5, 0], [0, 0, 1]])
+
+    def matrices(self, values: Matrix, atoms: Atoms, target: str) -> tuple[Matrix, Matrix | None]:
+        spins = values.map(lambda each: each[:2]) if isinstance(values, BlockMatrix) else np.asarray(values)[:2]
+        return spins if is_magnetic(atoms) else mean_of_stack(spins), values[2]
 
 
 class SpinBlocks(StackedBlocks):
-    """For a stack (α, β). A block's channels are those of (α + β)/2, then those of (α - β)/2.
+    """For a stack (α, β) of molecules. The head gives (α + β)/2 and (α − β)/2.
 
     Each spin's density is learned as that of the closed shell that doubles it.
     """
+
+    @property
+    def mixing(self) -> np.ndarray:
+        return np.array([[0.5, 0.5], [0.5, -0.5]])
 
     def label(self, reference: ElectronicStructure, baseline: np.ndarray | None) -> Matrix:
         return for_two_spins(reference.matrix if baseline is None else reference.matrix - baseline, reference.target)
@@ -80,12 +111,6 @@ class SpinBlocks(StackedBlocks):
             return mean_of_stack(values), None
         return values / 2 if target == "density" else values, None
 
-    def _joined(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.cat([first + second, first - second], dim=-1) / 2
-
-    def _stacked(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.stack([first + second, first - second])
-
 
 def for_two_spins(matrix: np.ndarray, target: str) -> np.ndarray:
     if matrix.ndim == 2:
@@ -93,5 +118,6 @@ def for_two_spins(matrix: np.ndarray, target: str) -> np.ndarray:
     return 2 * matrix if target == "density" else matrix
 
 
-def _halves(blocks: Blocks) -> list[Blocks]:
-    return [{key: values.chunk(2, dim=-1)[half] for key, values in blocks.items()} for half in (0, 1)]
+def _mixed(factors: np.ndarray, parts: Sequence[Tensor]) -> list[Tensor]:
+    rows = ([x * part for x, part in zip(row, parts, strict=True) if x] for row in factors.tolist())
+    return [sum(others, first) for first, *others in rows]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from ase import Atoms
@@ -13,17 +13,19 @@ from ncenter_torch.chemistry.results.electronic_structure import ElectronicStruc
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.labelling.calculations import INTEGRALS, features_in
 from ncenter_torch.data.labelling.integrals import cached_matrices, fresh_matrices, require_room_for
-from ncenter_torch.errors import InputError
+from ncenter_torch.errors import InputError, about
 from ncenter_torch.models import scope
 from ncenter_torch.models.baselines import Computed
-from ncenter_torch.models.layouts import SingleBlocks, SpinBlocks, StackedBlocks, for_two_spins
+from ncenter_torch.models.layouts import MagneticBlocks, SingleBlocks, SpinBlocks, StackedBlocks, for_two_spins
 from ncenter_torch.models.model import Model, part_settings
 from ncenter_torch.models.pieces import sparse_values
 from ncenter_torch.models.relaxation import RELAXED_TARGETS, baseline_class
+from ncenter_torch.models.sublattices import Sublattices
 from ncenter_torch.models.targets import MatrixTarget
 from ncenter_torch.models.uncertainty.estimator import Uncertainty, warn_of_novelty
 from ncenter_torch.orbitals.basis import Basis
-from ncenter_torch.orbitals.sparse import Matrix, as_dense
+from ncenter_torch.orbitals.kspace import chosen_threshold
+from ncenter_torch.orbitals.sparse import BlockMatrix, Matrix, as_dense
 from ncenter_torch.settings import Config, require_choice
 from ncenter_torch.structures.batch import Batch
 
@@ -48,9 +50,14 @@ class MatrixModel(Model[ElectronicStructure]):
         with_overlap: whether it predicts the overlap beside the Fock matrix.
         calibrated: whether it has an error estimate.
         relaxed: the head gives only what the response of the baseline's coarse SCF leaves, and predictions relax.
+        zero: see `MatrixTarget`.
+        energy_zero: the head gives H minus this times S. Near the Fermi level, errors of S then hardly move a band.
+        overlap_threshold: what the predicted bands take as theirs.
+        sublattices: [element, sign of its moment, number] for each kind of site, if it learns magnetic crystals.
     """
 
     layout: SingleBlocks | StackedBlocks
+    theory: Theory
 
     def __init__(
         self,
@@ -65,9 +72,15 @@ class MatrixModel(Model[ElectronicStructure]):
         with_overlap: bool = False,
         calibrated: bool = False,
         relaxed: bool = False,
+        *,
+        zero: Literal["free", "labels"] = "free",
+        energy_zero: float = 0.0,
+        overlap_threshold: float | None = None,
+        sublattices: Sequence[Sequence[int]] = (),
         **shared: Any,
     ) -> None:
-        MatrixTarget(target, baseline)  # checks them
+        MatrixTarget(target, baseline, zero=zero)  # checks them
+        self.zero, self.sublattices = zero, Sublattices.from_json(sublattices)
         self.target, self.baseline = target, baseline
         self.basis, self.theory, self.with_overlap = Basis.from_json(basis), Theory(**theory), with_overlap
         self.charges, self.spins, self.states = list(charges), list(spins), dict(states or {})
@@ -76,16 +89,21 @@ class MatrixModel(Model[ElectronicStructure]):
             raise InputError("a model of crystals takes target=fock or overlap, and cannot also learn open shells.")
         any_pair = part_settings(shared["features"], shared["head"])[1].serves_any_pair
         layout = StackedBlocks if with_overlap else SpinBlocks if n_spins == 2 else SingleBlocks
+        layout, seen = MagneticBlocks if sublattices else layout, self.sublattices.extended(self.basis)
         super().__init__(
-            layout(basis_of(target, self.basis), scope.all_kinds(served) if any_pair else served),
+            layout(basis_of(target, seen), scope.all_kinds(served) if any_pair else served),
             served,
-            basis=self.basis,
+            basis=seen,
             n_spins=n_spins,
             **shared,
         )
         self.settings |= {"with_overlap": with_overlap, "basis": basis, "theory": asdict(self.theory)}
         self.settings |= {"charges": self.charges, "target": target, "baseline": baseline}
         self.settings |= {"spins": self.spins, "states": self.states}
+        self.settings |= {"sublattices": self.sublattices.to_json()} if sublattices else {}
+        self.settings |= {"zero": zero} if zero != "free" else {}
+        self.set_energy_zero(energy_zero)
+        self.set_overlap_threshold(overlap_threshold)
 
         self.relaxed = relaxed
         if relaxed:
@@ -108,8 +126,39 @@ class MatrixModel(Model[ElectronicStructure]):
     @property
     def recipe(self) -> dict[str, Config]:
         """The config groups that describe this model."""
-        target = {"name": self.target, "baseline": self.baseline}
+        target = {"name": self.target, "baseline": self.baseline, "zero": self.zero}
         return {"features": self.settings["features"], "model": self.settings["head"], "target": target}
+
+    def predict_from(self, given: ElectronicStructure, name: str = "the structure") -> ElectronicStructure:
+        """Predict for an entry's structure, and use that entry's overlap in place of a predicted one."""
+        predicted = self.predict(given.atoms, [name])
+        with about(name):
+            if any(given.basis.shells[z] != self.basis.shells[z] for z in set(given.atoms.numbers.tolist())):
+                raise InputError("its overlap has other shells than the model.")
+            overlap, matrix = given.sparse_overlap, predicted.stored
+        if self.target == "overlap":
+            return predicted
+        if self.with_overlap:
+            matrix = predicted.sparse.plus(self.energy_zero, overlap.plus(-1, predicted.sparse_overlap))
+        if predicted.is_sparse:
+            return replace(predicted, stored=matrix, known_overlap=overlap)
+        return replace(predicted, stored=as_dense(matrix), known_overlap=as_dense(overlap))
+
+    def check(self, structures: "Iterable[Atoms | Mole]", names: Sequence[str] | None = None) -> list[Atoms]:
+        try:
+            return super().check(structures, names)
+        except InputError as error:
+            raise InputError(self.sublattices.in_words(str(error))) from None
+
+    def as_seen(self, atoms: Atoms) -> Atoms:
+        return self.sublattices.renumbered(atoms)
+
+    def label(self, reference: ElectronicStructure, baseline: np.ndarray | None) -> Matrix:
+        """Return what the head should give for a reference, as `layout.to_blocks` takes it."""
+        values = self.layout.label(reference, baseline if self.baseline else None)
+        if self.sublattices.numbers and isinstance(values, BlockMatrix):
+            return values.renumbered(self.as_seen(reference.atoms).numbers, self.layout.basis)
+        return values
 
     def batch(self, structures: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> Batch:
         if self.level is None:
@@ -134,6 +183,8 @@ class MatrixModel(Model[ElectronicStructure]):
             batch = self.batch([molecules[index]], None if integrals is None else [integrals[index]])
             scope.require_kinds(batch.tuples, self.served, self.features)
             blocks = sparse_values(self, self.layout, batch)
+            if self.sublattices.numbers:
+                blocks = blocks.renumbered(molecules[index].numbers, self.basis)
             values[index] = as_dense(blocks) if self.needs_integrals else blocks
         return [values[index] for index in range(len(molecules))]
 
@@ -142,7 +193,8 @@ class MatrixModel(Model[ElectronicStructure]):
         matrix, overlap = self.layout.matrices(values, atoms, self.target)
         matrix = as_dense(matrix) + baseline if self.baseline and baseline is not None else matrix
         estimate = None if self.uncertainty is None else self.uncertainty.estimate(atoms)
-        return ElectronicStructure(atoms, matrix, self.target, self.basis, self.theory, None, overlap, estimate)
+        fields = atoms, matrix, self.target, self.basis, self.theory, None, overlap, estimate
+        return ElectronicStructure(*fields, overlap_threshold=self.overlap_threshold)
 
     def predict_cached(self, structures: Sequence[Atoms]) -> list[ElectronicStructure]:
         """Predict training structures, whose integrals are in the cache, with no checks and no warnings."""
@@ -159,6 +211,16 @@ class MatrixModel(Model[ElectronicStructure]):
 
     def set_uncertainty(self, uncertainty: Uncertainty) -> None:
         self.uncertainty, self.settings["calibrated"] = uncertainty, True
+
+    def set_energy_zero(self, energy: float) -> None:
+        self.energy_zero = float(energy)
+        if energy and isinstance(self.layout, StackedBlocks):
+            self.layout.zero = self.settings["energy_zero"] = self.energy_zero
+
+    def set_overlap_threshold(self, threshold: float | None) -> None:
+        self.overlap_threshold = threshold
+        if threshold is not None:
+            self.settings["overlap_threshold"] = chosen_threshold(None, threshold)
 
     def forget_calibration(self) -> None:
         self.uncertainty = None
@@ -180,6 +242,8 @@ class MatrixModel(Model[ElectronicStructure]):
         for calculation in self._calculations:
             require_room_for(calculation, atoms, self.theory, self.basis)
         scope.require_state(atoms, self.charges, self.spins, self.states)
+        if self.target != "overlap":
+            self.sublattices.require_known(atoms)
 
     def _predict(self, structures: list[Atoms], names: Sequence[str]) -> list[ElectronicStructure]:
         predictions = self.offset.predict(structures, names, self._learned)
@@ -203,6 +267,3 @@ class MatrixModel(Model[ElectronicStructure]):
 
     def head_values(self, matrix: np.ndarray) -> np.ndarray:
         return for_two_spins(matrix, self.target) if self.n_spins == 2 else matrix
-
-    def label(self, reference: ElectronicStructure, baseline: np.ndarray | None) -> Matrix:
-        return self.layout.label(reference, baseline if self.baseline else None)

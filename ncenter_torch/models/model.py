@@ -9,7 +9,8 @@ import torch
 from ase import Atoms
 from torch import Tensor, nn
 
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.periodicity import settled
+from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.labelling.calculations import n_features
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.features.interface import FeatureSettings, Request
@@ -65,6 +66,7 @@ class Model(nn.Module, Generic[Prediction]):
     """
 
     target: str
+    theory: Theory | None = None
     like: Tensor  # has the dtype and the device of the batches
 
     def __init__(
@@ -144,21 +146,28 @@ class Model(nn.Module, Generic[Prediction]):
         checked, unseen = [], dict[Elements, str]()
         for index, structure in enumerate(structures):
             with about(name := names[index] if names else f"structure {index}"):
-                atoms = as_molecule(structure if isinstance(structure, Atoms) else self._from_mole(structure)).copy()
+                atoms = structure if isinstance(structure, Atoms) else self._from_mole(structure)
+                atoms = settled(atoms, self.theory).copy()
                 self._require_elements(atoms)
                 self._check(atoms)
                 scope.require_field(atoms, self.fields, self.sees_field)
-                if scope.may_have_other_kinds(atoms, self.kinds, self.features.n_centers):
+                if scope.may_have_other_kinds(self.as_seen(atoms), self.kinds, self.features.n_centers):
                     scope.require_kinds(kinds := self.geometry([atoms]).tuples, self.served, self.features)
                     unseen |= {kind: name for kind in kinds if kind not in self.kinds and kind not in unseen}
             checked.append(atoms)
         scope.warn_of_unseen(unseen)
         return checked
 
+    def as_seen(self, atoms: Atoms) -> Atoms:
+        """Return a structure with the atomic numbers that the features and the head get."""
+        return atoms
+
     def geometry(self, structures: Sequence[Atoms]) -> Batch:
         """Return a batch with the model's cutoffs, dtype and device."""
         cutoffs = self.features.cutoff, self.features.pair_cutoff
-        return Batch.from_structures(structures, *cutoffs, self.features.n_centers).to(self.like)
+        return Batch.from_structures(list(map(self.as_seen, structures)), *cutoffs, self.features.n_centers).to(
+            self.like
+        )
 
     def batch(self, structures: Sequence[Atoms], integrals: Sequence[np.ndarray] | None = None) -> Batch:
         """Return the batch that `forward` needs. Any integrals are computed, unless they are given."""

@@ -8,7 +8,8 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ncenter_torch.chemistry.state import charge_of, field_of, spin_of
+from ncenter_torch.chemistry.checks import molecular_spin
+from ncenter_torch.chemistry.state import charge_of, field_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.features.interface import Features
 from ncenter_torch.symmetry.blocks import Elements, symbols
@@ -72,7 +73,7 @@ def distinct_states(structures: Sequence[Atoms], known: States | None) -> States
     """Return the one state of each formula. It is empty if all are the same, and none was `known` before."""
     states = dict(known or {})
     for atoms in structures:
-        formula, state = atoms.get_chemical_formula(), [charge_of(atoms), spin_of(atoms)]
+        formula, state = atoms.get_chemical_formula(), [charge_of(atoms), molecular_spin(atoms)]
         if states.setdefault(formula, state) != state:
             raise InputError(
                 f"{formula} occurs with [charge, spin] = {states[formula]} and {state}, which features of the "
@@ -82,11 +83,11 @@ def distinct_states(structures: Sequence[Atoms], known: States | None) -> States
 
 
 def require_state(atoms: Atoms, charges: list[int], spins: list[int], states: Mapping[str, list[int]]) -> None:
-    for name, value, known in (("charge", charge_of(atoms), charges), ("spin", spin_of(atoms), spins)):
+    for name, value, known in (("charge", charge_of(atoms), charges), ("spin", molecular_spin(atoms), spins)):
         if value not in known:
             trained = ", ".join(map(str, known))
             raise InputError(f"its {name} is {value}, but this model was trained on {name} {trained}.")
-    formula, state = atoms.get_chemical_formula() if states else "", [charge_of(atoms), spin_of(atoms)]
+    formula, state = atoms.get_chemical_formula() if states else "", [charge_of(atoms), molecular_spin(atoms)]
     if states.get(formula, state) != state:
         charge, spin = states[formula]
         raise InputError(

@@ -1,6 +1,6 @@
 """The settings of a target: what a model predicts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -25,6 +25,9 @@ class MatrixTarget(Settings):
     baseline: Annotated[str | None, one_of(*BASELINES)] = None
     """What the head learns the difference from: `coarse_scf`, `gridless_scf`, `relaxed_guess`, `guess`,
     `one_electron`, or None."""
+
+    zero: Literal["free", "labels"] = field(default="free", kw_only=True)
+    """A crystal's zero of energy. With `free`, the fit is blind to a constant for each crystal."""
 
     n_centers: ClassVar[int] = 2
 

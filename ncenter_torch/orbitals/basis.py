@@ -26,6 +26,9 @@ class Basis:
     core_electrons: dict[int, int] = field(default_factory=dict)
     """Atomic number -> electrons that the matrix does not describe, such as those inside an ECP."""
 
+    counted: frozenset[int] | None = field(default=None, repr=False)
+    """In another code's basis: the elements whose electrons are known. None elsewhere, where all are."""
+
     def size(self, element: int) -> int:
         """Return the number of orbitals on one atom."""
         if element not in self.shells:
@@ -38,7 +41,23 @@ class Basis:
 
     def n_electrons(self, numbers: Iterable[int], charge: int = 0) -> int:
         """Return the number of electrons that occupy the matrix's levels."""
-        return sum(int(element) - self.core_electrons.get(int(element), 0) for element in numbers) - charge
+        elements = list(map(int, numbers))
+        if not self.counts(elements):
+            symbol = chemical_symbols[min(set(elements).difference(self.counted or ()))]
+            raise InputError(
+                f"it is not known how many electrons {symbol} has in this basis, and so which levels are occupied. "
+                f"Say so where the data are read, as in `ncenter convert valence={{{symbol}:N}}` or data.valence."
+            )
+        return sum(element - self.core_electrons.get(element, 0) for element in elements) - charge
+
+    def counts(self, numbers: Iterable[int]) -> bool:
+        """Say whether the electrons of these elements are known."""
+        return self.counted is None or self.counted.issuperset(map(int, numbers))
+
+    def with_valence(self, valence: Mapping[int, int]) -> "Basis":
+        """Return the basis in which these elements have so many electrons, and those of the others are unknown."""
+        own = {z: n for z, n in valence.items() if z in self.shells}
+        return Basis(self.shells, {z: z - n for z, n in own.items() if n != z}, frozenset(own))
 
     def slices(self, element: int) -> list[slice]:
         """Return where each shell lies among the orbitals of one atom."""
@@ -54,9 +73,11 @@ class Basis:
         return [f"{l + shells[: n + 1].count(l)}{SHELL_LETTERS[l]}" for n, l in enumerate(shells)]
 
     def to_json(self) -> dict[str, Any]:
+        counted = {} if self.counted is None else {"counted": sorted(self.counted)}
         return {
             "shells": {str(element): list(shells) for element, shells in sorted(self.shells.items())},
             "core_electrons": {str(element): n for element, n in sorted(self.core_electrons.items())},
+            **counted,
         }
 
     @classmethod
@@ -64,17 +85,21 @@ class Basis:
         return cls(
             {int(element): tuple(map(int, shells)) for element, shells in stored["shells"].items()},
             {int(element): int(n) for element, n in stored["core_electrons"].items()},
+            frozenset(map(int, stored["counted"])) if "counted" in stored else None,
         )
 
 
 def joined(bases: Iterable[Basis]) -> Basis:
     """Return one basis for the elements of all, which must agree on those that they share."""
-    elements: dict[int, tuple[tuple[int, ...], int]] = {}
+    shells: dict[int, tuple[int, ...]] = {}
+    cores: dict[int, int] = {}
+    stated: list[frozenset[int]] = []
     for basis in bases:
-        for z, shells in basis.shells.items():
-            own = shells, basis.core_electrons.get(z, 0)
-            if elements.setdefault(z, own) != own:
+        stated += [] if basis.counted is None else [basis.counted]
+        for z, own in basis.shells.items():
+            core = basis.core_electrons.get(z, 0)
+            if shells.setdefault(z, own) != own or (basis.counts([z]) and cores.setdefault(z, core) != core):
                 raise InputError(
                     f"the ECP or the basis for {chemical_symbols[z]} differs from that of earlier structures."
                 )
-    return Basis({z: own[0] for z, own in elements.items()}, {z: own[1] for z, own in elements.items() if own[1]})
+    return Basis(shells, {z: n for z, n in cores.items() if n}, frozenset(cores) if stated else None)

@@ -182,7 +182,7 @@ def block_errors(difference: Sequence[Tensor], structures: Sequence[Atoms], basi
     layout = MatrixBlocks(basis, batch.tuples)
     errors: dict[str, Tensor] = {}
     for key, values in layout.to_blocks(difference, batch).items():
-        owners = batch.structure[batch.tuples[key.elements].atoms[:, 0]]
+        owners = batch.owners(key.elements)
         squares = values.new_zeros(len(batch), values.shape[-1]).index_add(0, owners, values.square().sum(dim=1))
         errors.update(zip(layout.labels(key), squares.T, strict=True))
     return errors

@@ -65,6 +65,7 @@ def _valence_shells(basis: Basis, element: int) -> list[int]:
 
 def minimal_basis(basis: Basis) -> Basis:
     """Return the valence shells of `basis`: 1s for H, 2s and 2p for C, N and O, and so on."""
+    basis.n_electrons(basis.shells)  # refuses a basis whose cores are not known
     return Basis(
         {z: tuple(shells[n] for n in _valence_shells(basis, z)) for z, shells in basis.shells.items()},
         {z: sum(4 * l + 2 for l in _core_and_valence(z)[0]) for z in basis.shells},

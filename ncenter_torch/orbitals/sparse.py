@@ -89,6 +89,38 @@ class BlockMatrix:
             raise TypeError("only a stack of matrices has an index. For elements, use block(i, j) or to_scipy().")
         return self.map(lambda values: values[index])
 
+    def plus(self, factor: float, other: "BlockMatrix") -> "BlockMatrix":
+        """Return this matrix plus a multiple of another, such as H + cS. A stack gets it added to each."""
+        both = stack([*self.unstacked(), other])
+        total = both.map(lambda values: values[:-1] + factor * values[-1])
+        return total if self.ndim > 2 else total[0]
+
+    def on_site_diagonal(self) -> np.ndarray:
+        """Return the diagonal elements of all atoms' own blocks, in no particular order."""
+        own = (values.diagonal(dim1=-2, dim2=-1).flatten() for kind, values in self.values.items() if len(kind) == 1)
+        return torch.cat(list(own)).numpy(force=True)
+
+    def unstacked(self) -> list["BlockMatrix"]:
+        """Return each matrix of a stack, or else this one alone."""
+        return [self[n] for n in range(self.shape[0])] if self.ndim > 2 else [self]
+
+    def renumbered(self, numbers: np.ndarray, basis: Basis) -> "BlockMatrix":
+        """Return the same matrix for atoms that have other atomic numbers, but the same shells."""
+        pairs: dict[Elements, list[np.ndarray]] = {}
+        values: dict[Elements, list[Tensor]] = {}
+        for kind, own in self.pairs.items():
+            first, second = numbers[own[:, :2]].T
+            turned = (first < second) | ((first == second) & (own[:, 0] > own[:, 1]))
+            for is_turned in (False, True):
+                rows, blocks = own[turned == is_turned], self.values[kind][..., turned == is_turned, :, :]
+                if is_turned:
+                    rows, blocks = np.column_stack([rows[:, 1], rows[:, 0], -rows[:, 2:]]), blocks.mT
+                for new, indexed in by_kind(np.column_stack([rows, np.arange(len(rows))]), numbers).items():
+                    pairs.setdefault(new, []).append(indexed[:, :5])
+                    values.setdefault(new, []).append(blocks[..., indexed[:, 5], :, :])
+        joined = {kind: torch.cat(own, dim=-3) for kind, own in values.items()}
+        return BlockMatrix(numbers, basis, {kind: np.vstack(own) for kind, own in pairs.items()}, joined)
+
     def __truediv__(self, number: float) -> "BlockMatrix":
         return self.map(lambda values: values / number)
 
@@ -147,7 +179,7 @@ class BlockMatrix:
         """Return the longest distance (Å) across which there is an element larger than `threshold`."""
         longest = 0.0
         for kind, pairs in self.pairs.items():
-            vectors = atoms.positions[pairs[:, 1]] + pairs[:, 2:] @ atoms.cell.array - atoms.positions[pairs[:, 0]]
+            vectors = pair_vectors(pairs, atoms)
             large = (self.values[kind].abs() > threshold).movedim(-3, 0).flatten(1).any(dim=1).numpy(force=True)
             longest = np.linalg.norm(vectors[large], axis=1).max(initial=longest)
         return float(longest)
@@ -207,8 +239,9 @@ def stack(matrices: Sequence[BlockMatrix]) -> BlockMatrix:
 def require_small(size: int) -> None:
     if size > MAX_DENSE:
         raise InputError(
-            f"it has {size} orbitals, but dense matrices and their solves end at {MAX_DENSE}. Use its `sparse`: "
-            "sparse.block(i, j) gives one block, and sparse.to_scipy() a matrix for scipy.sparse.linalg.eigsh."
+            f"it has {size} orbitals, but dense matrices and their solves end at {MAX_DENSE}. "
+            "band_structure(kpoints, n_bands=40) gives the levels near the Fermi level, sparse.block(i, j) one block, "
+            "and sparse.to_scipy() the whole matrix."
         )
 
 
@@ -227,9 +260,14 @@ def pairs_of(tuples: Tuples) -> np.ndarray:
     return torch.cat([tuples.atoms[:, [0, -1]], tuples.shifts[:, -1]], dim=1).numpy(force=True)
 
 
+def pair_vectors(pairs: np.ndarray, atoms: Atoms) -> np.ndarray:
+    """Take (block, 5), and return the vectors from the first atom to the second."""
+    return atoms.positions[pairs[:, 1]] + pairs[:, 2:] @ atoms.cell.array - atoms.positions[pairs[:, 0]]
+
+
 def by_kind(pairs: np.ndarray, numbers: np.ndarray) -> dict[Elements, np.ndarray]:
     """Sort (block, 5) into kinds, in the order of their first appearance."""
-    on_site = (pairs[:, 0] == pairs[:, 1]) & ~pairs[:, 2:].any(axis=1)
+    on_site = (pairs[:, 0] == pairs[:, 1]) & ~pairs[:, 2:5].any(axis=1)
     codes = 128 * numbers[pairs[:, 0]] + numbers[pairs[:, 1]] * ~on_site
     found = codes[np.sort(np.unique(codes, return_index=True)[1])].tolist()
     return {tuple(filter(None, divmod(code, 128))): pairs[codes == code] for code in found}

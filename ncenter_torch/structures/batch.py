@@ -107,6 +107,10 @@ class Batch:
         first, second = self.points(pairs).unbind(dim=1)
         return second - first
 
+    def owners(self, kind: Elements) -> Tensor:
+        """Return the structure of each atom, pair or triple of a kind."""
+        return self.structure[self.tuples[kind].atoms[:, 0]]
+
     def only(self, kinds: Container[Elements]) -> "Batch":
         """Return the batch without its other pairs and triples. All atoms stay."""
         kept = {key: value for key, value in self.tuples.items() if len(key) == 1 or key in kinds}

@@ -2,11 +2,14 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+import numpy as np
 from ase import Atoms
 
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
+from ncenter_torch.data.convert.two_center import require_two_center
+from ncenter_torch.data.dataset import name_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.structures.cutoff import CUTOFF_WIDTH
@@ -22,13 +25,33 @@ def learns_overlap(
     dataset: Sequence[ElectronicStructure], structures: Sequence[Atoms], recipe: Recipe, init: MatrixModel | None
 ) -> bool:
     """Say whether the model must predict the overlap too, as one of crystals does. Check that the recipe suits them."""
-    first = next((index for index, atoms in enumerate(structures) if atoms.pbc.any()), None)
-    with_overlap = init.with_overlap if init else first is not None and recipe.target.name == "fock"
-    if first is not None or with_overlap:
+    crystals = [index for index, atoms in enumerate(structures) if atoms.pbc.any()]
+    with_overlap = init.with_overlap if init else bool(crystals) and recipe.target.name == "fock"
+    if crystals or with_overlap:
         check_recipe(recipe)
-    if first is not None:
-        warn_of_short_cutoff(dataset[first], recipe.features.reach())
+    for index in crystals if dataset[0].theory.is_gth else ():
+        _require_unmirrored(dataset[index], name_of(dataset, index))
+    if crystals and (longest := max((reach_of(dataset[n]), n) for n in crystals))[0] > recipe.features.reach():
+        log.warning(
+            "%s has blocks up to %.1f Å, but the pair cutoff is %g Å, which will spoil its bands. Set %s=%g.",
+            name_of(dataset, longest[1]),
+            longest[0],
+            recipe.features.reach(),
+            "features.pair_cutoff" if recipe.features.name == "geometry" else "features.pair.cutoff",
+            needed_pair_cutoff(dataset[longest[1]]),
+        )
     return with_overlap
+
+
+def _require_unmirrored(crystal: ElectronicStructure, name: str) -> None:
+    try:
+        if crystal.known_overlap is not None:
+            require_two_center(crystal.sparse_overlap, crystal.atoms)
+    except InputError:
+        raise InputError(
+            f"{name}: its overlap does not fit its positions. Release 1 labelled some left-handed cells, and some "
+            "wires and sheets, with mirrored cell shifts. Label it again."
+        ) from None
 
 
 def check_recipe(recipe: Recipe) -> None:
@@ -37,22 +60,24 @@ def check_recipe(recipe: Recipe) -> None:
         raise InputError(f"the data have crystals, which take target=fock or overlap, not {recipe.target.name}.")
     if recipe.features.level or recipe.baseline or recipe.trainer.loss.spectral:
         raise InputError(
-            "the data have crystals, which take features=density, no baseline and no loss on levels. "
-            "+experiment=crystal is such a recipe."
+            "the data have crystals, which take features=density or geometry, no baseline, and no loss but that "
+            "on the blocks. +experiment=crystal is such a recipe."
         )
 
 
 def needed_pair_cutoff(crystal: ElectronicStructure) -> float:
     """Return a pair cutoff (Å) that begins to fade only after all significant blocks."""
-    return math.ceil(2 * (crystal.sparse.reach(crystal.atoms, SIGNIFICANT) + CUTOFF_WIDTH)) / 2
+    return math.ceil(2 * (reach_of(crystal) + CUTOFF_WIDTH)) / 2
 
 
-def warn_of_short_cutoff(crystal: ElectronicStructure, pair_cutoff: float) -> None:
-    if (reach := crystal.sparse.reach(crystal.atoms, SIGNIFICANT)) > pair_cutoff:
-        log.warning(
-            "the crystals have blocks up to %.1f Å, but the pair cutoff is %g Å, which will spoil their bands. "
-            "Set features.pair.cutoff=%g.",
-            reach,
-            pair_cutoff,
-            needed_pair_cutoff(crystal),
-        )
+def reach_of(crystal: ElectronicStructure) -> float:
+    """Return the length (Å) of the longest significant block, whatever the zero of energy."""
+    matrices = [crystal.sparse]
+    if crystal.target == "fock" and crystal.known_overlap is not None:
+        overlap = crystal.sparse_overlap
+        matrices = [overlap, crystal.sparse.plus(-float(np.median(crystal.sparse.on_site_diagonal())), overlap)]
+    return max(matrix.reach(crystal.atoms, SIGNIFICANT) for matrix in matrices)
+
+
+def overlap_threshold(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -> float:
+    return 1e-4

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from ase import Atoms
 
+from ncenter_torch.models.layouts import StackedBlocks
+from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.model import Model
 from ncenter_torch.orbitals.sparse import Matrix
 from ncenter_torch.structures.batch import Batch
@@ -55,6 +57,16 @@ class Examples:
         ):
             batch = self.model.batch([self.structures[index] for index in chunk], integrals)
             yield batch.to(self.dtype), self.model.layout.to_blocks(values, batch)
+
+    def change_of_zero(self, indices: Sequence[int], batch: Batch, targets: Blocks) -> Blocks | None:
+        """Return how the targets change with H → H + S in the crystals, if their zero of energy is free."""
+        model = self.model
+        if not (isinstance(model, MatrixModel) and model.with_overlap and model.zero == "free"):
+            return None
+        assert isinstance(model.layout, StackedBlocks)
+        is_free = batch.positions.new_tensor([float(self.structures[index].pbc.any()) for index in indices])
+        change = model.layout.change_of_zero(targets)
+        return {key: x * is_free[batch.owners(key.elements), None, None] for key, x in change.items()}
 
     def n_rows(self, batch: Batch) -> int:
         """Return the number of orbitals in a batch; for a property, that of atoms."""

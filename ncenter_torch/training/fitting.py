@@ -57,6 +57,7 @@ def fit_models(
     init: AnyModel | None = None,
     start_only: bool = False,
     calibrate: Callable[[AnyModel, list[int], Trial[AnyModel]], None] | None = None,
+    as_seen: Callable[[Atoms], Atoms] = lambda atoms: atoms,
 ) -> Iterator[tuple[int, AnyModel]]:
     """Yield a model of the first n structures for each n in the rising `sizes`.
 
@@ -66,11 +67,13 @@ def fit_models(
         init: a model to start from.
         start_only: the caller will go on training, so a head need not have a closed form.
         calibrate: gets each finished model, the structures that it was fitted to, and a trial.
+        as_seen: what the model's method of that name will be.
     """
     device = torch.device("cpu") if start_only else ranks.launch(recipe.trainer)
     if sizes[0] < ranks.count():
         raise InputError(f"{ranks.count()} ranks need at least as many training structures, but there are {sizes[0]}.")
-    found = Composition.of(structures, recipe.features.reach(), recipe.target.n_centers, init.kinds if init else [])
+    seen = list(map(as_seen, structures))
+    found = Composition.of(seen, recipe.features.reach(), recipe.target.n_centers, init.kinds if init else [])
     found.require_all_kinds_among_first(sizes[0])
     with ranks.together():
         model = _new_model(build, found, structures, recipe, seed)

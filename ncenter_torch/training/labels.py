@@ -30,11 +30,18 @@ log = logging.getLogger(__name__)
 
 
 def examples_for(
-    model: MatrixModel, dataset: Sequence[ElectronicStructure], structures: list[Atoms], loss: Loss
+    model: MatrixModel,
+    dataset: Sequence[ElectronicStructure],
+    structures: list[Atoms],
+    loss: Loss,
+    zeros: np.ndarray | None = None,
 ) -> Examples:
     """Prepare this rank's share of the labels, on disk.
 
     Without a loss on the blocks, the reference matrices go unused: the fit starts from the relaxed guess.
+
+    Args:
+        zeros: the energy to take off each crystal's label.
     """
     if loss.spectral and any(model.spins):
         raise InputError("all losses but that on the blocks serve closed shells only, but there are open ones.")
@@ -57,9 +64,9 @@ def examples_for(
     rows = zip(track(indices, "Preparing targets"), names, references(), baselines, guesses, strict=True)
     for index, name, reference, baseline, guessed in rows:
         with about(name):
-            values[index] = model.layout.label(
-                reference if guessed is None else replace(reference, stored=guessed), baseline
-            )
+            if zeros is not None and zeros[index]:
+                reference = replace(reference, stored=reference.sparse.plus(-zeros[index], reference.sparse_overlap))
+            values[index] = model.label(reference if guessed is None else replace(reference, stored=guessed), baseline)
             if spectra is not None:
                 spectra[index] = spectrum_of(reference, baseline, bool(loss.dipole))
     return Examples(model, structures, values, None if integrals is None else Shared(integrals), spectra)
@@ -77,7 +84,7 @@ def _collate(model: MatrixModel, entries: Sequence[ElectronicStructure]) -> tupl
     names = [entry.atoms.get_chemical_formula() for entry in entries]
     structures = model.check([entry.atoms for entry in entries], names)
     references = list(map(partial(_reference, model), entries, names))
-    labels = list(map(model.layout.label, references, model.offset.of_labels(references, structures, names, False)))
+    labels = list(map(model.label, references, model.offset.of_labels(references, structures, names, False)))
     batch = model.batch(structures, model.integrals(structures, progress=False))
     return batch, model.layout.to_blocks(labels, batch)
 

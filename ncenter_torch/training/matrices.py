@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.checks import as_molecule, molecular_spin
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
-from ncenter_torch.chemistry.state import charge_of, spin_of
+from ncenter_torch.chemistry.state import charge_of
 from ncenter_torch.chemistry.theory import same_name
 from ncenter_torch.data.dataset import Dataset, structures_of
 from ncenter_torch.data.labelling.calculations import COARSE_LEVELS
@@ -19,10 +19,12 @@ from ncenter_torch.errors import InputError
 from ncenter_torch.models import scope
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.relaxation import RELAXED_TARGETS
+from ncenter_torch.models.sublattices import Sublattices
 from ncenter_torch.orbitals.basis import joined
 from ncenter_torch.training import crystals, ranks
 from ncenter_torch.training.calibration import calibrate
 from ncenter_torch.training.composition import rising_sizes
+from ncenter_torch.training.energy_zeros import align
 from ncenter_torch.training.fitting import Trial, fit_models
 from ncenter_torch.training.labels import examples_for
 from ncenter_torch.training.settings import FeatureChoice, HeadChoice, Recipe, TargetChoice, TrainerChoice
@@ -113,6 +115,9 @@ def _fit(
     arguments = _arguments(dataset, structures, recipe, init)
 
     def estimate_errors(model: MatrixModel, fitted: list[int], trial: Trial[MatrixModel]) -> None:
+        if model.with_overlap:
+            tried = trial if trial.held_out else trial._replace(held_out=trial.seen)
+            model.set_overlap_threshold(crystals.overlap_threshold(_held_out_predictions(tried, structures, dataset)))
         if len(trial.held_out) < 2:
             log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
             return
@@ -121,7 +126,7 @@ def _fit(
 
     return fit_models(
         lambda kinds: MatrixModel(kinds, **arguments),
-        lambda model: examples_for(model, dataset, structures, recipe.trainer.loss),
+        lambda model: examples_for(model, dataset, structures, recipe.trainer.loss, align(model, dataset, structures)),
         structures,
         sizes,
         recipe,
@@ -130,6 +135,7 @@ def _fit(
         init,
         start_only,
         None if start_only else estimate_errors,
+        Sublattices.from_json(arguments["sublattices"]).renumbered,
     )
 
 
@@ -139,17 +145,25 @@ def _arguments(dataset: Entries, structures: list[Atoms], recipe: Recipe, init: 
     if init and not same_name(init.theory.basis, theory.basis):
         raise InputError(f"the data are in the basis {theory.basis}, but the model is in {init.theory.basis}.")
     bases = [dataset.basis] if isinstance(dataset, Dataset) else [entry.basis for entry in dataset]
-    spins = sorted({*map(spin_of, structures), *(init.spins if init else ())})
+    spins = sorted({*map(molecular_spin, structures), *(init.spins if init else ())})
     if any(spins) and init and not any(init.spins):
         raise InputError("a model of closed shells cannot be fine-tuned on open ones. Train a new one on both.")
+    sublattices = (init.sublattices if init else Sublattices({})).including(structures if target == "fock" else [])
+    if init and sublattices.numbers and not init.sublattices.numbers:
+        raise InputError("a model without magnetic moments cannot be fine-tuned on any. Train a new one on both.")
+    if init:  # one of release 1 counted all electrons in a custom basis
+        is_outdated = init.basis.counted is None and bases[0].counted is not None
+        bases.append(init.basis.with_valence({}) if is_outdated else init.basis)
     can_relax = recipe.baseline in COARSE_LEVELS and target in RELAXED_TARGETS
     sees_state = recipe.features.level or target == "overlap"
     return {
         "with_overlap": crystals.learns_overlap(dataset, structures, recipe, init),
-        "basis": joined([*bases, init.basis] if init else bases).to_json(),
+        "basis": joined(bases).to_json(),
         "theory": asdict(theory),
         "target": target,
         "baseline": recipe.baseline,
+        "zero": getattr(recipe.target, "zero", "free"),
+        "sublattices": sublattices.to_json(),
         "relaxed": init.relaxed if init else can_relax and recipe.trainer.loss.uses_matrices,
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),
         "spins": spins,
@@ -168,4 +182,7 @@ def _held_out_predictions(
     for chunk in ([i for i, number in zip(indices, sizes, strict=True) if number == n] for n in np.unique(sizes)):
         for index, predicted in zip(chunk, model.predict_cached([structures[i] for i in chunk]), strict=True):
             reference = dataset[index].to(model.target)
-            yield replace(predicted, known_overlap=reference.known_overlap), reference
+            yield (
+                (predicted if model.with_overlap else replace(predicted, known_overlap=reference.known_overlap)),
+                reference,
+            )

@@ -1,10 +1,10 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 import torch
 from ase.build import graphene, make_supercell, molecule
-from crystals import BASIS, KPOINTS, REACH, gaussian_crystal, skewed
+from crystals import BASIS, FEATURES, KPOINTS, gaussian_crystal, skewed
 from helpers import distorted, errors, orthogonal
 from pyscf.pbc import gto
 
@@ -15,13 +15,6 @@ from ncenter_torch.errors import InputError
 from ncenter_torch.models import MatrixModel, matrix, pieces
 from ncenter_torch.orbitals import bands, sparse
 
-FEATURES = {
-    "density": {"cutoff": 2.5, "width": 0.3, "n_max": 3, "l_max": 2},
-    "pair": {"cutoff": REACH + 0.3, "n_max": 12, "l_max": 0},
-    "channels": [3, 6],
-    "pair_channels": 2,
-    "pair_radial": [12, 2],
-}
 HEADS = {
     "linear": {"frame": "bond"},
     "kernel": {"name": "kernel", "frame": "bond", "n_active": 30},
@@ -54,7 +47,14 @@ def test_each_head_learns_the_hamiltonian_and_the_overlap(head, tmp_path):
         assert abs(ours.to_scipy(KPOINTS[0]) - theirs.to_scipy(KPOINTS[0])).max() < 0.02
     assert np.abs(predicted.bands(KPOINTS) - unseen.bands(KPOINTS)).mean() < 0.01 * unseen.bands(KPOINTS).std()
     mesh = np.indices((13, 7, 5)).reshape(3, -1).T / (13, 7, 5)  # Parseval's theorem
-    difference = predicted.sparse.to_dense(torch.tensor(mesh)) - unseen.sparse.to_dense(torch.tensor(mesh))
+    ours, theirs, our_overlap, their_overlap = (
+        getattr(entry, name).to_dense(torch.tensor(mesh))
+        for name in ("sparse", "sparse_overlap")
+        for entry in (predicted, unseen)
+    )
+    difference = ours - (theirs - 0.7 * their_overlap)
+    difference -= our_overlap * (difference * our_overlap.conj()).sum() / our_overlap.abs().square().sum()
+    unseen = replace(unseen, known_fermi_level=0.7)
     expected = 27211.386 * float(difference.abs().square().sum(dim=2).mean()) ** 0.5
     assert errors(model, [unseen])["rmse_full_mev"] == pytest.approx(expected, rel=1e-6)
 

@@ -6,15 +6,13 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncenter_torch.chemistry.checks import MIN_VACUUM
-from ncenter_torch.chemistry.lattice import in_box, mesh_points, spanning
+from ncenter_torch.chemistry.results.band_structure import Eigenproblem
+from ncenter_torch.chemistry.results.fermi_level import fermi_level, levels_on, zone_mesh
 from ncenter_torch.chemistry.results.stored import StoredMatrix
+from ncenter_torch.chemistry.state import charge_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals import kspace
 from ncenter_torch.orbitals.sparse import BlockMatrix, require_small
-
-SPANS = {1: 1000.0, 2: 150.0, 3: 50.0}
-"""By periodic directions: the length (Å) of the supercell whose k-points stand for the whole Brillouin zone."""
 
 
 class Crystal(StoredMatrix):
@@ -33,26 +31,30 @@ class Crystal(StoredMatrix):
             raise InputError("its overlap is not known. A model that was trained on crystals predicts it too.")
         return known
 
-    def bands(self, kpoints: ArrayLike) -> np.ndarray:
+    def problem(self, threshold: float | None = None) -> Eigenproblem:
         if self.target in ("density", "overlap"):
             raise InputError(f"a {self.target} matrix does not determine bands; use target=fock.")
-        require_small(self.sparse.shape[-1])
         overlap = None if self.target in ("lowdin", "saph") else self.sparse_overlap
-        return kspace.bands(self.sparse, overlap, kpoints).numpy()
+        given = self.overlap_threshold if threshold is None else threshold
+        return Eigenproblem(self.sparse, overlap, kspace.chosen_threshold(overlap, given))
+
+    def bands(self, kpoints: ArrayLike, threshold: float | None = None) -> np.ndarray:
+        hamiltonian, overlap, threshold = self.problem(threshold)
+        require_small(hamiltonian.shape[-1])
+        return kspace.bands(hamiltonian, overlap, kpoints, threshold).numpy()
 
     def all_levels(self) -> np.ndarray:
-        """Return (k, band) on an even mesh over the Brillouin zone."""
-        box = in_box(self.atoms, MIN_VACUUM)
-        return self.bands(mesh_points(spanning(box, SPANS[int(box.pbc.sum())])))
+        """Return (spin × k, band) on an even mesh over the Brillouin zone."""
+        return levels_on(zone_mesh(self.atoms, self.sparse.shape[-1]), self.problem())
 
     def fermi_level(self) -> float:
-        if self.theory.basis == "custom":
+        if self.theory.basis == "custom" and self.basis.counted is None:
             raise InputError(
-                "a custom basis does not tell how many electrons its bands hold, so it has no Fermi level."
+                "its custom basis does not tell how many electrons its bands hold, so it has no Fermi level. "
+                "Convert its data again, which finds that out."
             )
-        levels = self.all_levels()
-        filled = self.sparse.basis.n_electrons(self.atoms.numbers) * len(levels) / 2
-        return float(np.quantile(levels, min((filled - 0.5) / max(levels.size - 1, 1), 1)))
+        n_electrons = self.sparse.basis.n_electrons(self.atoms.numbers, charge_of(self.atoms))
+        return fermi_level(self.problem(), self.atoms, n_electrons)
 
     def by_spin(self) -> list["Crystal"]:
         return [self]

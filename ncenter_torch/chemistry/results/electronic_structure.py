@@ -1,6 +1,6 @@
 """One structure with its matrix: what a model predicts and what a dataset holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from ncenter_torch.chemistry.checks import is_crystal
 from ncenter_torch.chemistry.results import export, observables, projection
+from ncenter_torch.chemistry.results.band_structure import BandStructure, Progress
 from ncenter_torch.chemistry.results.crystal import Crystal
 from ncenter_torch.chemistry.results.molecule import Molecule
 from ncenter_torch.chemistry.results.stored import HAMILTONIANS, SAPH_TARGETS, TARGETS, StoredMatrix, basis_of
-from ncenter_torch.orbitals.sparse import BlockMatrix
-from ncenter_torch.settings import require_choice
+from ncenter_torch.orbitals.sparse import MAX_DENSE, BlockMatrix, checked_kpoints
+from ncenter_torch.settings import require_choice, require_count
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole
@@ -28,7 +29,7 @@ class ElectronicStructure(StoredMatrix):
 
     Asking for something that the matrix does not determine, such as the Fock matrix of a SAPH, raises
     an InputError. An open shell's matrices, orbitals and levels have a leading axis (α, β). A crystal has
-    `sparse` and `bands` in place of dense matrices and levels.
+    `sparse` and `bands` in place of dense matrices and levels, with that axis if it has magnetic moments.
     """
 
     @cached_property
@@ -120,14 +121,50 @@ class ElectronicStructure(StoredMatrix):
         """LUMO minus HOMO."""
         return self.lumo - self.homo
 
-    @property
+    @cached_property
     def fermi_level(self) -> float:
         """The one that the source gave, or else the middle between the last full and the first empty level."""
-        return self._system.fermi_level() if self.known_fermi_level is None else self.known_fermi_level
+        if self.known_fermi_level is not None:
+            return self.known_fermi_level
+        return (self._in_blocks if self.stored.shape[-1] > MAX_DENSE else self._system).fermi_level()
 
-    def bands(self, kpoints: ArrayLike) -> np.ndarray:
-        """Return the ascending levels (k, band) at fractional k-points (k, 3). A molecule's are the same at all."""
-        return self._system.bands(kpoints)
+    def bands(self, kpoints: ArrayLike, threshold: float | None = None) -> np.ndarray:
+        """Return the ascending levels (k, band) at fractional k-points (k, 3). A molecule's are the same at all.
+
+        Args:
+            threshold: a crystal drops the directions in which S(k) is below this, and warns of the bands that depend
+                on it. By default it comes from the known error of S.
+        """
+        return self._system.bands(kpoints, threshold)
+
+    def band_structure(
+        self,
+        kpoints: ArrayLike,
+        n_bands: int | None = None,
+        energy: float | None = None,
+        threshold: float | None = None,
+        vectors: bool = False,
+        progress: Progress = iter,
+    ) -> BandStructure:
+        """Return bands with all that belongs to them. Where `bands` warns, this sets `doubtful`.
+
+        Args:
+            n_bands: only so many, half of them below `energy`. A large cell then takes the sparse solver.
+            energy: by default the Fermi level.
+            vectors: also give the eigenvectors and the orbitals' weights.
+            progress: wraps the loop over the k-points, such as `rich.progress.track`.
+        """
+        points, problem = checked_kpoints(kpoints).numpy(force=True), self._in_blocks.problem(threshold)
+        if n_bands is not None:
+            require_count("n_bands", n_bands)
+            energy = self.fermi_level if energy is None else energy
+        return problem.band_structure(points, n_bands, energy or 0.0, vectors, progress)
+
+    @property
+    def _in_blocks(self) -> Crystal:
+        """Block-sparse solvers take a molecule as a crystal without neighbours."""
+        is_ready = self.is_crystal or self.target in ("lowdin", "saph")
+        return Crystal.of(self if is_ready else replace(self, known_overlap=self.sparse_overlap))
 
     def dos(self, energies: ArrayLike, width: float = 0.01) -> np.ndarray:
         """Return the states of both spins per Hartree and cell, with each level a Gaussian of σ = `width`."""

@@ -123,7 +123,7 @@ class Molecule(StoredMatrix):
             raise InputError("all of its levels are occupied, so it has no LUMO.")
         return float(levels.min())
 
-    def bands(self, kpoints: ArrayLike) -> np.ndarray:
+    def bands(self, kpoints: ArrayLike, threshold: float | None = None) -> np.ndarray:
         return np.repeat(self.orbital_energies[..., None, :], len(checked_kpoints(kpoints)), axis=-2)
 
     def all_levels(self) -> np.ndarray:

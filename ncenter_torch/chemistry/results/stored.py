@@ -9,6 +9,7 @@ from ase import Atoms
 from ncenter_torch.chemistry.results.estimate import Estimate
 from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.saph import minimal_basis
 from ncenter_torch.orbitals.sparse import BlockMatrix, Matrix, as_blocks
@@ -52,6 +53,9 @@ class StoredMatrix:
     doubt: str | None = field(default=None, repr=False)
     """Why the relaxation of a prediction cannot be trusted, or None."""
 
+    overlap_threshold: float | None = field(default=None, repr=False)
+    """Bands drop the directions in which S(k) is below this. None chooses it from how S(T) is cut off."""
+
     @classmethod
     def of(cls, other: "StoredMatrix") -> Self:
         """Return another's fields as this class."""
@@ -73,6 +77,8 @@ class StoredMatrix:
         electrons = basis_of(self.target, self.basis).n_electrons(self.atoms.numbers, charge_of(self.atoms))
         if spin := spin_of(self.atoms):
             return (electrons + spin) // 2, (electrons - spin) // 2
+        if electrons % 2:
+            raise InputError(f"it has {electrons} electrons in one set of levels, so one of those is half full.")
         return electrons // 2
 
     def _known_blocks_of_overlap(self) -> BlockMatrix | None:

@@ -1,6 +1,6 @@
-"""PySCF's periodic Kohn-Sham solver, without its repeated work."""
+"""PySCF's periodic Kohn-Sham solvers, without their repeated work."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,10 @@ from pyscf import lib
 from pyscf.dft import libxc
 from pyscf.pbc import gto, tools
 from pyscf.pbc.dft.krks import KRKS
+from pyscf.pbc.dft.kuks import KUKS
 from pyscf.pbc.gto.pseudo import get_vlocG, pp_int
 
-from ncenter_torch.chemistry.lattice import Mesh
+from ncenter_torch.chemistry.lattice import Mesh, half_of
 
 MAX_KEPT_BYTES = 1.5e9
 """Orbitals on the grid are kept up to this size. The others are evaluated whenever they are needed."""
@@ -18,19 +19,24 @@ MAX_KEPT_BYTES = 1.5e9
 _POINTS = 2048  # of the grid, taken at a time
 
 
-class GridKRKS(KRKS):
-    """`KRKS` for LDA and GGA functionals on the FFT grid, with the same results.
+class _OnGrid:
+    """PySCF's solvers for LDA and GGA functionals on the FFT grid, with the same results.
 
-    `KRKS` evaluates all Bloch orbitals three times in each cycle. Here that is done once, and for only one of k
+    They evaluate all Bloch orbitals three times in each cycle. Here that is done once, and for only one of k
     and -k, whose matrices are complex conjugates. `kpoints` are those of `mesh`, in the order of an FFT.
     """
 
+    cell: gto.Cell
+    kpts: np.ndarray
+    xc: str
+    _numint: Any
+    make_rdm1: Callable[[], np.ndarray]
+
     def __init__(self, cell: gto.Cell, kpoints: np.ndarray, mesh: Mesh, functional: str) -> None:
-        super().__init__(cell, kpoints, xc=functional)
-        opposite = np.ravel_multi_index(tuple(-np.indices(mesh).reshape(3, -1)), mesh, mode="wrap")
-        own = np.arange(len(kpoints))
-        self._half, self._partner, counts = np.unique(np.minimum(own, opposite), False, True, True)
-        self._conjugated, self._weights = opposite < own, counts / len(kpoints)
+        super().__init__(cell, kpoints, xc=functional)  # type: ignore[call-arg]
+        self._half, self._partner = half_of(mesh)
+        self._conjugated = self._half[self._partner] != np.arange(len(kpoints))
+        self._weights = np.bincount(self._partner) / len(kpoints)
         self._family = libxc.xc_type(functional)
         self._kept: dict[int, np.ndarray] = {}
 
@@ -49,14 +55,20 @@ class GridKRKS(KRKS):
         return self._core
 
     def get_veff(self, cell: object = None, dm: Any = None, *_: object, **__: object) -> np.ndarray:
-        density = self._density(np.asarray(self.make_rdm1() if dm is None else dm)[self._half])
-        mesh = self.cell.mesh
-        hartree = tools.ifft(tools.get_coulG(self.cell, mesh=mesh) * tools.fft(density[0], mesh), mesh).real
-        energy, potential = self._numint.eval_xc_eff(self.xc, density, deriv=1, xctype=self._family, spin=0)[:2]
-        potential[0] += hartree
+        matrices, mesh = np.asarray(self.make_rdm1() if dm is None else dm), self.cell.mesh
+        is_polarised = matrices.ndim == 4
+        spins = np.stack([self._density(own[self._half]) for own in (matrices if is_polarised else [matrices])])
+        total = spins[:, 0].sum(axis=0)
+        hartree = tools.ifft(tools.get_coulG(self.cell, mesh=mesh) * tools.fft(total, mesh), mesh).real
+        energy, potentials = self._numint.eval_xc_eff(
+            self.xc, spins if is_polarised else spins[0], deriv=1, xctype=self._family, spin=int(is_polarised)
+        )[:2]
+        potentials = potentials.reshape(spins.shape)
+        potentials[:, 0] += hartree
         self.electrostatic = self._ions + hartree
-        coulomb, exchange = self._volume * np.stack([hartree / 2, energy]) @ density[0]
-        return lib.tag_array(self._on_all(self._matrices(potential)), ecoul=coulomb, exc=exchange, vj=None, vk=None)
+        coulomb, exchange = self._volume * np.stack([hartree / 2, energy]) @ total
+        result = np.stack([self._on_all(self._matrices(own)) for own in potentials]).reshape(matrices.shape)
+        return lib.tag_array(result, ecoul=coulomb, exc=exchange, vj=None, vk=None)
 
     def _density(self, matrices: np.ndarray) -> np.ndarray:
         """Return (component, point): the density, and for a GGA its gradient."""
@@ -92,3 +104,11 @@ class GridKRKS(KRKS):
     def _on_all(self, matrices: np.ndarray) -> np.ndarray:
         matrices = matrices[self._partner]
         return np.where(self._conjugated[:, None, None], matrices.conj(), matrices)
+
+
+class GridKRKS(_OnGrid, KRKS):
+    """For crystals without magnetic moments."""
+
+
+class GridKUKS(_OnGrid, KUKS):
+    """For collinear spins."""

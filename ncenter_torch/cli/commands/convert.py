@@ -39,6 +39,7 @@ def _from_source(job: Job, output: Path) -> Dataset:
         )
     keys = [each.name for each in (*fields(Theory), *fields(Notation)) if each.name in job.typed]
     stated = {key: settings[key] for key in keys if settings[key] is not None or key == "ecp"}
+    stated["valence"] = settings["valence"]
     return convert_source(settings["source"], output, stated, settings["overwrite"], settings["verify"])
 
 
@@ -48,6 +49,8 @@ def _from_arrays(job: Job, output: Path) -> Dataset:
         raise InputError(
             f"`ncenter convert` needs {', '.join(missing)}, or else source=... (see `ncenter convert --help`)."
         )
+    if settings["valence"]:
+        raise InputError("valence is for the custom basis of a source. The electrons of a named basis are known.")
     options = {key: settings[key] for key in ("overwrite", "target", "unit", "length_unit", "verify")}
     options["method_is_assumed"] = "method" not in job.typed
     return convert_arrays(

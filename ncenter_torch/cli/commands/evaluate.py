@@ -62,7 +62,10 @@ def _require_comparable(source: Source, model: MatrixModel) -> None:
     if not same_name(ours.basis, theirs.basis):
         raise InputError(f"{source.name} is in the basis {theirs.basis}, but the model in {ours.basis}.")
     for element in basis.shells.keys() & model.basis.shells.keys():
-        if len({(each.shells[element], each.core_electrons.get(element, 0)) for each in (basis, model.basis)}) > 1:
+        are_counted = all(each.counts([element]) for each in (basis, model.basis))
+        cores = {each.core_electrons.get(element, 0) for each in (basis, model.basis)}
+        is_older = (basis.counted is None) != (model.basis.counted is None)  # release 1 counted all electrons
+        if basis.shells[element] != model.basis.shells[element] or (len(cores) > 1 and are_counted and not is_older):
             raise InputError(f"{source.name} has other shells or another ECP than the model for Z={element}.")
     same_method = same_name(ours.method, theirs.method) or (ours.is_hartree_fock and theirs.is_hartree_fock)
     if not same_method or ours.density_fit != theirs.density_fit:

@@ -13,7 +13,7 @@ from ncenter_torch.errors import InputError
 def run(job: Job) -> None:
     settings, output = job.settings, output_file(job)
     theory = theory_of(settings)
-    source, structures = given_structures(settings["structures"], settings["smiles"])
+    source, structures = given_structures(settings["structures"], settings["smiles"], theory)
     shard, shards = settings["shard"], settings["shards"]
     if not shard < shards <= len(structures):
         raise InputError(

@@ -22,7 +22,7 @@ def run(job: Job) -> None:
             f"{settings['model']} has no error estimate. A model of a matrix gets one if it is trained on enough "
             "structures to hold two of them out."
         )
-    source, structures = given_structures(settings["structures"], settings["smiles"])
+    source, structures = given_structures(settings["structures"], settings["smiles"], model.theory)
     names = [f"structure {index} of {source}" for index in range(len(structures))]
     molecules = model.check(structures, names)
     scores = [(each.error, each.novelty) for each in map(model.uncertainty.estimate, molecules)]

@@ -12,7 +12,7 @@ from ncenter_torch.cli.config.compose import RECIPE_GROUPS, Job, to_yaml
 from ncenter_torch.cli.data import Source, describe, require_coverage, training_source
 from ncenter_torch.cli.distributed import first_then_others, shared_folder
 from ncenter_torch.cli.outputs import MODEL_FILE, model_file, write_text
-from ncenter_torch.cli.recipes import has_no_recipe, recipe_of, with_recipe
+from ncenter_torch.cli.recipes import has_no_recipe, recipe_of, with_crystal_theory, with_recipe
 from ncenter_torch.cli.reports import terminal
 from ncenter_torch.cli.reports.report import REPORT_FILES, assess, write_report
 from ncenter_torch.data.dataset import Dataset
@@ -121,6 +121,8 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
     if init:
         data |= {key: value for key, value in asdict(init.theory).items() if f"data.{key}" not in job.typed}
     source = training_source(data, job.typed)
+    if not init and (for_crystals := with_crystal_theory(job, source)) is not job:
+        return _prepare(for_crystals, init)
     for_training, for_testing = source.split(data, data["n_train"])
     smallest = for_training[: min(sizes, default=None)]
     if has_no_recipe(job):

@@ -20,6 +20,7 @@ COMMANDS = {
     "merge": "join the shards of a labelling job",
     "convert": "make a dataset file from matrices that you have",
     "predict": "predict the matrices of new structures",
+    "bands": "compute and plot the bands of a predicted or a stored crystal",
     "rank": "order structures by estimated error, to choose what to label next",
     "evaluate": "test a saved model against reference matrices",
     "sample": "draw thermally distorted copies of a molecule",

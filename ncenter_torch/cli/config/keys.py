@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ncenter_torch.settings import NUMBER, PLAIN, POSITIVE, Rule, list_of, one_of, whole
+from ncenter_torch.settings import NUMBER, PLAIN, POSITIVE, Rule, list_of, number, one_of, whole
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,21 @@ _RULES = {
     **dict.fromkeys(["basis", "method", "convention", "target", "unit", "length_unit", "origin"], NAME),
     **dict.fromkeys(["n", "n_train", "workers", "shards", "sample.n"], whole(1)),
     **dict.fromkeys(["n_test", "shard"], whole(0)),
-    **dict.fromkeys(["overwrite", "density_fit", "verify"], FLAG),
+    **dict.fromkeys(["overwrite", "density_fit", "verify", "vectors", "weights"], FLAG),
     "demonstration": one_of("benzene", None),
     "top": _optional(whole(1)),
     **dict.fromkeys(["ecp", "smiles"], _optional(NAME)),
     "grid_level": whole(0, 9),
     "kmesh": _optional(list_of(whole(1), "three whole numbers, such as [8,8,1]", length=3)),
+    "valence": _optional(Rule("each element's electrons, as in {Mo:14,Te:6}", lambda value: isinstance(value, dict))),
+    "overlap": one_of("given", "predicted"),
+    **dict.fromkeys(["n_bands", "n_points"], _optional(whole(1))),
+    "index": whole(0),
+    "kpath": _optional(PATH),
+    "reference": _optional(PATH),
+    "energy_ev": _optional(NUMBER),
+    "window_ev": _optional(POSITIVE),
+    "threshold": _optional(number("a number above 0 and below 1", lambda x: 0 < x < 1)),
     "format": one_of("ncenter", "deeph"),
     "learning_curve": list_of(whole(1), "a list of training sizes, such as [25,50,100]"),
     "seed": whole(0, 2**32 - 1),
@@ -56,7 +65,7 @@ _RULES = {
 """A name means the same in every command, with or without `data.` in front."""
 
 _OPTIONAL = {"data.path", "data.n_train", "data.n_test", "data.origin", "basis", "matrices", "structures"}
-_OPTIONAL |= {"learning_curve", "output_dir", "workers"}
+_OPTIONAL |= {"learning_curve", "output_dir", "workers", "model"}
 
 
 def rule_for(key: str, default: object) -> Rule:

@@ -1,27 +1,31 @@
-"""The plot of a crystal's bands and density of states."""
+"""Plots of a crystal's bands and density of states."""
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.cell import Cell
+from ase.data import chemical_symbols
 from ase.units import Hartree
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ncenter_torch.chemistry.checks import MIN_VACUUM
-from ncenter_torch.chemistry.lattice import in_box
+from ncenter_torch.chemistry.results.band_structure import BandStructure
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
-from ncenter_torch.cli.reports.plots import BLUE, GREY, tidy
-from ncenter_torch.errors import InputError
+from ncenter_torch.cli.reports.plots import BLUE, GREEN, GREY, ORANGE, tidy
+from ncenter_torch.data.kpaths import KPath, standard_path
+from ncenter_torch.evaluation.crystals import fermi_level
 from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.orbitals.basis import SHELL_LETTERS
+from ncenter_torch.orbitals.kspace import NO_BAND
 
 log = logging.getLogger(__name__)
 
 MAX_PLOTS, MAX_ORBITALS = 10, 500
 
-_WINDOW, _WIDTH = 12.0, 0.15  # eV
+WINDOW, _WIDTH = 12.0, 0.15  # eV
 
 
 def plot_files(output: Path, model: MatrixModel, structures: Sequence[Atoms]) -> dict[int, Path]:
@@ -35,35 +39,96 @@ def plot_files(output: Path, model: MatrixModel, structures: Sequence[Atoms]) ->
     return {index: output.absolute().with_name(f"{output.stem}.bands-{index}.png") for index in chosen}
 
 
-def standard_path(atoms: Atoms, n_points: int = 240) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
-    """Return ASE's path as fractional k-points, their distances along it, and the places and names of its corners."""
-    box = in_box(atoms, MIN_VACUUM)
-    axes = np.argsort(~box.pbc, kind="stable")  # ASE wants a sheet in the xy plane
-    path = Cell.fromcellpar(Cell(box.cell[axes]).cellpar()).bandpath(npoints=n_points, pbc=box.pbc[axes])
-    return path.kpts[:, np.argsort(axes)], *path.get_linear_kpoint_axis()
+class Diagram(NamedTuple):
+    """Bands along a path, in Hartree. Those of a reference are lined up with them."""
+
+    crystal: ElectronicStructure
+    path: KPath
+    bands: BandStructure
+    fermi_level: float | None
+    reference: np.ndarray | None = None
+
+    def shell_weights(self) -> dict[str, np.ndarray]:
+        """Return the share (..., k, band) of each element's s, p, d, ... orbitals, if there are weights."""
+        if self.bands.weights is None:
+            return {}
+        shells = np.array([f"{symbol} {letter}" for _, symbol, letter in orbital_labels(self.crystal)])
+        return {
+            name: self.bands.weights[..., shells == name, :].sum(axis=-2) for name in dict.fromkeys(shells.tolist())
+        }
+
+
+def orbital_labels(crystal: ElectronicStructure) -> list[tuple[int, str, str]]:
+    """Return each orbital's atom, element and letter."""
+    shells, atoms = crystal.sparse.basis.shells, enumerate(crystal.atoms.numbers.tolist())
+    return [(n, chemical_symbols[z], SHELL_LETTERS[l]) for n, z in atoms for l in shells[z] for _ in range(2 * l + 1)]
+
+
+def fermi_level_of(crystal: ElectronicStructure) -> float | None:
+    return None if np.isnan(level := fermi_level(crystal)) else level
 
 
 def band_figure(crystal: ElectronicStructure) -> Figure:
     """The bands along the standard path, and beside them the density of states."""
-    kpoints, distances, corners, names = standard_path(crystal.atoms)
-    try:
-        zero, label = Hartree * crystal.fermi_level, "energy − Fermi level (eV)"
-    except InputError:
-        zero, label = 0.0, "energy (eV)"
+    path, level = standard_path(crystal.atoms), fermi_level_of(crystal)
     figure = Figure(figsize=(8, 5), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
-    levels = Hartree * crystal.bands(kpoints) - zero
-    jumps = np.flatnonzero(np.diff(distances) == 0) + 1
-    left.plot(np.insert(distances, jumps, np.nan), np.insert(levels, jumps, np.nan, axis=0), color=BLUE, linewidth=1)
-    ticks: dict[float, list[str]] = {}
-    for corner, name in zip(corners, names, strict=True):
-        ticks.setdefault(corner, []).append("Γ" if name == "G" else name)
-    left.set_xticks(list(ticks), ["|".join(own) for own in ticks.values()])
-    left.set(title=crystal.atoms.get_chemical_formula(), ylabel=label, xlim=(0, distances[-1]))
-
-    energies = np.linspace(-_WINDOW, _WINDOW, 481)
-    right.fill_betweenx(energies, crystal.dos((energies + zero) / Hartree, _WIDTH / Hartree) / Hartree, color=BLUE)
-    right.set(xlabel="states / eV / cell", xlim=(0, None), ylim=(-_WINDOW, _WINDOW))
-    for axes in (left, right):
-        axes.axhline(0, color=GREY, linewidth=0.7)
+    _draw(left, Diagram(crystal, path, crystal.band_structure(path.kpoints), level), WINDOW)
+    energies = np.linspace(-WINDOW, WINDOW, 481)
+    right.fill_betweenx(
+        energies, crystal.dos(energies / Hartree + (level or 0), _WIDTH / Hartree) / Hartree, color=BLUE
+    )
+    right.set(xlabel="states / eV / cell", xlim=(0, None))
+    right.axhline(0, color=GREY, linewidth=0.7)
     return tidy(figure)
+
+
+def diagram_figure(diagram: Diagram, window: float | None) -> Figure:
+    """The bands, and beside them a panel for each shell's weight. `window` is in eV."""
+    weights = diagram.shell_weights()
+    figure = Figure(figsize=(6.5 + 2.5 * len(weights), 5), layout="constrained")
+    ratios = [2.6] + [1.0] * len(weights)
+    first, *others = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
+    _draw(first, diagram, window)
+    levels = Hartree * (diagram.bands.energies - (diagram.fermi_level or 0))
+    for axes, (name, shares) in zip(others, weights.items(), strict=True):
+        distances = np.broadcast_to(diagram.path.distances[:, None], levels.shape)
+        axes.scatter(distances, levels, 14 * shares.clip(0, 1), GREEN, linewidths=0)
+        _mark_corners(axes, diagram.path)
+        axes.set_title(name)
+    return tidy(figure)
+
+
+def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
+    path, zero = diagram.path, diagram.fermi_level or 0
+    jumps = np.flatnonzero(np.diff(path.distances) == 0) + 1
+
+    def lines(energies: np.ndarray, first: np.ndarray, label: str, **style: Any) -> None:
+        levels = np.full((len(first), np.ptp(first) + energies.shape[-1]), np.nan)  # a column is one band
+        columns = (first - first.min())[:, None] + np.arange(energies.shape[-1])
+        np.put_along_axis(levels, columns, np.where(energies < NO_BAND / 2, Hartree * (energies - zero), np.nan), 1)
+        drawn = axes.plot(np.insert(path.distances, jumps, np.nan), np.insert(levels, jumps, np.nan, axis=0), **style)
+        drawn[0].set_label(label)
+
+    spins = diagram.bands.energies.reshape(-1, *diagram.bands.energies.shape[-2:])
+    firsts = diagram.bands.first.reshape(len(spins), -1)
+    for n, own in enumerate(() if diagram.reference is None else diagram.reference.reshape(spins.shape)):
+        lines(own, firsts[n], "" if n else "reference", color=GREY, linewidth=2.6, alpha=0.5)
+    labels = ["spin up", "spin down"] if len(spins) > 1 else ["predicted"]
+    for own, first, label, color in zip(spins, firsts, labels, (BLUE, ORANGE), strict=False):
+        lines(own, first, label, color=color, linewidth=1)
+    if len(spins) > 1 or diagram.reference is not None:
+        axes.legend(loc="upper right")
+    _mark_corners(axes, path)
+    label = "energy (eV)" if diagram.fermi_level is None else "energy − Fermi level (eV)"
+    axes.set(title=diagram.crystal.atoms.get_chemical_formula(), ylabel=label)
+    if window:
+        axes.set_ylim(-window, window)
+
+
+def _mark_corners(axes: Axes, path: KPath) -> None:
+    ticks: dict[float, list[str]] = {}
+    for corner, name in zip(path.corners, path.names, strict=True):
+        ticks.setdefault(corner, []).append("Γ" if name.upper() in ("G", "GAMMA") else name)
+    axes.set_xticks(list(ticks), ["|".join(own) for own in ticks.values()])
+    axes.set_xlim(0, path.distances[-1])

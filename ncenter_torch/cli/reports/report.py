@@ -10,7 +10,9 @@ from ase import Atoms
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.cli.outputs import write_figure, write_text
 from ncenter_torch.cli.reports import plots
+from ncenter_torch.data.convert.overlaps import read_overlaps
 from ncenter_torch.data.dataset import Dataset
+from ncenter_torch.data.formats import deeph
 from ncenter_torch.errors import about
 from ncenter_torch.evaluation.metrics import Evaluation, evaluate
 from ncenter_torch.models.matrix import MatrixModel
@@ -26,6 +28,15 @@ def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence
     for start in track(range(0, len(structures), step), "Predicting"):
         chunk = slice(start, start + step)
         yield from model.predict(list(structures[chunk]), names=list(names[chunk]))
+
+
+def predictions_for(
+    model: MatrixModel, source: str, structures: Sequence[Atoms], names: Sequence[str], overlap: str
+) -> Iterator[ElectronicStructure]:
+    """The same for all structures of a source. DeepH folders bring their own overlap, unless `overlap` says not."""
+    if overlap == "predicted" or not deeph.folders_in(Path(source).expanduser()):
+        return predictions(model, structures, names)
+    return map(model.predict_from, read_overlaps(source, model.basis, model.theory), track(names, "Predicting"))
 
 
 def assess(model: MatrixModel, dataset: Dataset) -> Evaluation:

@@ -58,7 +58,9 @@ def prediction_row(index: int, prediction: ElectronicStructure) -> Row:
 
 def _frontier_columns(prediction: ElectronicStructure) -> Row:
     row: Row = dict.fromkeys(["homo_ev", "lumo_ev", "gap_ev", "homo_error_ev", "lumo_error_ev"])
-    errors = prediction.level_errors
+    errors = None
+    with suppress(InputError):  # its electrons are not known
+        errors = prediction.level_errors
     for name in ("homo", "lumo", "gap"):
         with suppress(InputError):  # all levels are full, or all are empty
             level = getattr(prediction, name)

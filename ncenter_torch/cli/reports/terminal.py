@@ -21,6 +21,7 @@ _ROWS = {
     "mae_eps_mev": ("All levels, MAE", "meV"),
     "mae_occupied_mev": ("Occupied levels, MAE", "meV"),
     "mae_bands_mev": ("Bands within 5 eV of the Fermi level, MAE", "meV"),
+    "mae_zero_mev": ("Zero of energy, which the other errors leave out, MAE", "meV"),
     "rmse_gap_mev": ("HOMO-LUMO gap, RMSE", "meV"),
     "mae_gap_mev": ("HOMO-LUMO gap, MAE", "meV"),
 }

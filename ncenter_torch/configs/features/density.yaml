@@ -7,6 +7,7 @@ density:
   l_max: 4
   scaling_radius: null  # r0 of the radial scaling 1 / (1 + (r/r0)^m); null for none
   scaling_exponent: 2.0
+  radial: gto           # at most 16 of the paper's functions; or cosine, for the long pairs of crystals
 pair:                   # the Gaussian of the second center
   cutoff: ${..density.cutoff}  # atoms further apart than this have no matrix elements
   width: ${..density.width}
@@ -14,6 +15,7 @@ pair:                   # the Gaussian of the second center
   l_max: ${..density.l_max}    # 0 is enough with model.frame=bond
   scaling_radius: ${..density.scaling_radius}
   scaling_exponent: ${..density.scaling_exponent}
+  radial: ${..density.radial}
 nu: 2                   # the highest order on atoms
 pair_nu: 1              # the highest order on pairs and triples
 

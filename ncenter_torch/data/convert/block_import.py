@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.periodicity import as_crystal
 from ncenter_torch.data.formats.conventions import orbital_order
 from ncenter_torch.data.formats.records import BlockRecord, Record
 from ncenter_torch.orbitals.basis import Basis
@@ -16,6 +17,9 @@ log = logging.getLogger(__name__)
 
 IMAGE_OVERLAP = 1e-4
 """A molecule that overlaps more than this with its periodic images gives a warning."""
+
+CRYSTAL_OVERLAP = 3e-3
+"""One that overlaps more than this is a crystal, whatever its vacuum."""
 
 _NEIGHBOURS = 4
 
@@ -31,6 +35,8 @@ def out_of_its_box(record: BlockRecord) -> BlockRecord:
         return (moves[pair[1]] - moves[pair[0]]).tolist() == list(pair[2:])
 
     outside = max((np.abs(block).max() for pair, block in record.overlap.items() if not is_inside(pair)), default=0)
+    if outside > CRYSTAL_OVERLAP:
+        return replace(record, atoms=as_crystal(record.atoms))
     if outside > IMAGE_OVERLAP:
         log.warning(
             "%s is read as a molecule, without its overlaps of up to %.1g with its images.", record.name, outside
@@ -39,7 +45,7 @@ def out_of_its_box(record: BlockRecord) -> BlockRecord:
         {(*pair[:2], 0, 0, 0): block for pair, block in blocks.items() if is_inside(pair)}
         for blocks in (record.matrix, record.overlap)
     )
-    return replace(record, atoms=molecule, matrix=matrix, overlap=overlap, fermi_level=None)
+    return replace(record, atoms=molecule, matrix=matrix, overlap=overlap)
 
 
 def cluster(record: BlockRecord) -> Record:

@@ -14,8 +14,9 @@ from ncenter_torch.chemistry.state import spin_of
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.convert.block_import import both_matrices, cluster, out_of_its_box
 from ncenter_torch.data.convert.contractions import recontracted
-from ncenter_torch.data.convert.detection import typical_1s_level
 from ncenter_torch.data.convert.method_check import MethodCheck
+from ncenter_torch.data.convert.two_center import require_two_center
+from ncenter_torch.data.convert.valence import Valence
 from ncenter_torch.data.convert.verification import Examination
 from ncenter_torch.data.formats.conventions import LENGTH_UNITS, UNITS, Notation, rearrange_shells, to_pyscf_order
 from ncenter_torch.data.formats.records import BlockRecord, Record
@@ -27,6 +28,8 @@ from ncenter_torch.orbitals.sparse import MAX_DENSE, orbital_starts
 from ncenter_torch.orbitals.spectra import MAX_CONDITION
 
 log = logging.getLogger(__name__)
+
+MAX_CHARGE = 4.5
 
 
 @dataclass
@@ -40,13 +43,17 @@ class Importer:
     assumed: Collection[str] = ()
     """Those of `method` and the fields of `notation` that are only customary. The first record may overrule them."""
 
+    valence: Valence = field(default_factory=dict, kw_only=True)
+    """In a custom basis: each element's electrons, as far as they are known."""
+
     _warned: set[str] = field(default_factory=set, init=False)
 
     def entries(self, records: Iterable[Record | BlockRecord]) -> Iterator[ElectronicStructure]:
         methods, method_is_assumed = MethodCheck(self._warn_once), "method" in self.assumed
         for record in records:
             with about(record.name):
-                entry = self._block_entry(record) if isinstance(record, BlockRecord) else self._entry(record)
+                entry = self.block_entry(record) if isinstance(record, BlockRecord) else self._entry(record)
+                entry = entry if entry.is_crystal else replace(entry, known_fermi_level=None)
                 if self.verify:
                     entry = methods.checked(entry, record, method_is_assumed)
             self.theory, self.assumed = entry.theory, ()
@@ -90,7 +97,7 @@ class Importer:
         overlap = None if record.overlap is None else converted(record.overlap)
         return ElectronicStructure(atoms, matrix, self.target, basis, self.theory, record.energy, overlap)
 
-    def _block_entry(self, record: BlockRecord) -> ElectronicStructure:
+    def block_entry(self, record: BlockRecord) -> ElectronicStructure:
         """Only the overlap tells anything here: without core levels, a Hamiltonian does not show its unit."""
         check_positions(record.atoms)
         sample = cluster(record)
@@ -102,23 +109,40 @@ class Importer:
         by_atom = np.split(signs, orbital_starts(sample.atoms.numbers, basis)[1:-1])
         by_element = dict(zip(sample.atoms.numbers.tolist(), by_atom, strict=True))
 
+        if self.theory.basis == CUSTOM_BASIS:
+            basis = basis.with_valence(self.valence)
         atoms, unit = record.atoms.copy(), UNITS[self.notation.unit]
         atoms.positions *= LENGTH_UNITS[self.notation.length_unit]
         atoms.cell = atoms.cell.array * LENGTH_UNITS[self.notation.length_unit]
-        record = out_of_its_box(replace(record, atoms=atoms))
-        check_structure(record.atoms, basis)
         both = both_matrices(record, basis, self.notation.convention, by_element)
+        if self.verify:
+            require_two_center(both[1], atoms)
+        record = out_of_its_box(replace(record, atoms=atoms))
+        self._take_electrons(record, basis)
+        check_structure(record.atoms, basis)
+        if not record.atoms.pbc.any():
+            both = both_matrices(record, basis, self.notation.convention, by_element)
         matrix: Any = both[0].map(lambda values: unit * values)
         overlap: Any = both[1]
         if not record.atoms.pbc.any() and both.shape[-1] <= MAX_DENSE:
             matrix, overlap = matrix.to_dense().numpy(), overlap.to_dense().numpy()
             self._check_condition(record.name, overlap)
-            heaviest = int(atoms.numbers.max())
-            if heaviest > 2 and not basis.core_electrons and matrix.min() > 0.6 * typical_1s_level(heaviest):
-                doubt = "it has no core level, but all its electrons are counted, so its HOMO and density are wrong."
-                self._warn_once("core", f"{record.name}: {doubt}")
         level = None if record.fermi_level is None else unit * record.fermi_level
         return ElectronicStructure(record.atoms, matrix, self.target, basis, self.theory, None, overlap, None, level)
+
+    def _take_electrons(self, record: BlockRecord, basis: Basis) -> None:
+        """Give a molecule the charge that its file's count of electrons implies."""
+        if record.n_electrons is None or not basis.counts(record.atoms.numbers):
+            return
+        charge = basis.n_electrons(record.atoms.numbers) - record.n_electrons
+        if abs(charge) > 0.01:
+            is_ion = not record.atoms.pbc.any() and abs(charge - round(charge)) < 0.01 and abs(charge) < MAX_CHARGE
+            record.atoms.info |= {"charge": round(charge)} if is_ion else {}
+            self._warn_once(
+                "electrons",
+                f"{record.name} has the occupation {record.n_electrons:g}, but its atoms' valence adds up to "
+                f"{charge + record.n_electrons:g}, so {'it is taken as an ion' if is_ion else 'check that valence'}.",
+            )
 
     def _checked(self, record: Record) -> tuple[Record, Basis]:
         """Return the record in float64, with its shells where the basis has them, and that basis."""
@@ -154,7 +178,7 @@ class Importer:
         cores = {z: n for z, n in (record.core_electrons or {}).items() if n}
         own = Basis({z: tuple(sorted(record.shells[z])) for z in elements}, cores)
         if self.theory.basis == CUSTOM_BASIS:
-            return own
+            return Basis(own.shells, cores | {z: z - n for z, n in self.valence.items() if z in elements and n < z})
         named = basis_for(elements, self.theory)
         for z in elements:
             if own.shells[z] != tuple(sorted(named.shells[z])):

@@ -9,8 +9,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from ase.data import chemical_symbols
+
+from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.convert.importing import Importer
+from ncenter_torch.data.convert.valence import checked_valence, find_valence
 from ncenter_torch.data.dataset import Dataset, read, write
 from ncenter_torch.data.formats import KNOWN, recognise
 from ncenter_torch.data.formats.conventions import Notation
@@ -18,7 +22,7 @@ from ncenter_torch.data.formats.records import BlockRecord, Contents, Record
 from ncenter_torch.data.labelling.cache import cache_folder
 from ncenter_torch.data.storage.layout import CUSTOM_BASIS, UNKNOWN_METHOD, VERSION, require_file
 from ncenter_torch.data.storage.reading import DatasetFile
-from ncenter_torch.errors import InputError
+from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing
 
 log = logging.getLogger(__name__)
@@ -35,16 +39,18 @@ def convert_source(
     """Write a dataset from a file whose format is detected, one structure at a time.
 
     Args:
-        stated: the fields of `Theory` and `Notation` that the user vouches for. The file gives the others.
+        stated: the fields of `Theory` and `Notation` that the user vouches for, and a custom basis's `valence`.
+            The file gives the others.
         likely_basis: a basis to try if neither the user nor the file names one.
     """
     refuse_existing(Path(output).expanduser(), overwrite)
     contents, stated = _contents(source), dict(stated or {})
     given = {each.name: stated.pop(each.name) for each in fields(Notation) if each.name in stated}
+    valence = checked_valence(stated.pop("valence", None))
     notation = replace(contents.notation, **given)
     theory = Theory(**{"method": UNKNOWN_METHOD, "basis": likely_basis, **contents.theory, **stated})
     assumed = {"method", *asdict(notation)} - {*given, *stated}
-    importer = Importer(theory, notation, verify=verify, assumed=assumed)
+    importer = Importer(theory, notation, verify=verify, assumed=assumed, valence=valence)
     with closing(contents.records()) as records:
         if (first := next(records, None)) is None:
             raise InputError(f"{source} holds no structures.")
@@ -52,6 +58,10 @@ def convert_source(
         log.info("Reading %s (%s) in the basis %s.", source, contents.format, theory.basis)
         if theory.method == UNKNOWN_METHOD and theory.basis != CUSTOM_BASIS:
             log.info("It names no method. Features made of integrals need one: set method, or data.method.")
+        if theory.basis == CUSTOM_BASIS:
+            _count_electrons(importer, contents, str(source))
+        elif valence:
+            raise InputError(f"{source} is in {theory.basis}, whose electrons are known, so leave valence out.")
         write(output, importer.entries(chain([first], records)), overwrite, contents.skipped_rows)
     return read(output)
 
@@ -62,11 +72,33 @@ def read_source(
     """Return a file in someone else's format as a dataset, which is converted once and kept in the cache."""
     stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in _contents(source).files]
     key = hashlib.sha256(repr((stamps, sorted((stated or {}).items()), likely_basis)).encode()).hexdigest()[:32]
-    path, file = cache_folder() / f"datasets-{VERSION}" / f"converted-2-{key}.h5", None
+    path, file = cache_folder() / f"datasets-{VERSION}" / f"converted-3-{key}.h5", None
     with suppress(InputError):  # absent or damaged
         file = DatasetFile(path)
     file = file or DatasetFile(convert_source(source, path, stated, overwrite=True, likely_basis=likely_basis).path)
     return Dataset(file, range(len(file)), str(source), range(len(file)))
+
+
+def _count_electrons(importer: Importer, contents: Contents, source: str) -> None:
+    if not (examples := contents.examples()):
+        return
+
+    def convert(record: BlockRecord) -> ElectronicStructure:
+        with about(record.name):
+            return importer.block_entry(record)
+
+    importer.valence = find_valence(examples, convert, importer.valence)
+    elements = sorted({z for example in examples for z in example.numbers.tolist()})
+    if known := [f"{chemical_symbols[z]} {importer.valence[z]}" for z in elements if z in importer.valence]:
+        log.info("The electrons of each element are %s.", ", ".join(known))
+    if unknown := [chemical_symbols[z] for z in elements if z not in importer.valence]:
+        log.warning(
+            "%s does not tell how many electrons %s have, so predictions will have no Fermi level, gap or density. "
+            "Give them as valence={%s}, or as data.valence.",
+            source,
+            " and ".join(f"{symbol} atoms" for symbol in unknown),
+            ",".join(f"{symbol}:N" for symbol in unknown),
+        )
 
 
 def _contents(source: str | Path) -> Contents:

@@ -12,8 +12,15 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
-from ncenter_torch.data.formats.conventions import Notation, orbital_order
-from ncenter_torch.data.formats.records import BlockRecord, Contents, checked_shells, damage_reported, natural_order
+from ncenter_torch.data.formats.conventions import Notation, Shells, orbital_order
+from ncenter_torch.data.formats.records import (
+    BlockRecord,
+    Contents,
+    Example,
+    checked_shells,
+    damage_reported,
+    natural_order,
+)
 from ncenter_torch.data.storage.layout import CUSTOM_BASIS, MAX_EXPANSION
 from ncenter_torch.errors import InputError, about
 
@@ -24,19 +31,54 @@ MAX_ASYMMETRY = 1e-4
 
 MAX_SHIFT = 10**6
 
+VALENCE_KEY = "elements_valence_map"
+"""Our own entry of info.json, which DeepH passes over."""
+
 Blocks = dict[tuple[int, ...], np.ndarray]
 
 
 def recognise(path: Path) -> Contents | None:
-    if not path.is_dir():
-        return None
-    candidates = [path] if _is_structure(path) else sorted(path.iterdir(), key=lambda own: natural_order(own.name))
-    folders = [folder for folder in candidates if _is_structure(folder) and (folder == path or folder.name[0] != ".")]
-    if not folders:
+    if not (folders := folders_in(path)):
         return None
     files = [file for folder in folders for file in sorted(folder.iterdir()) if file.is_file()]
-    notation = Notation(LEGACY_CONVENTION if _is_legacy(folders[0]) else CONVENTION, unit="ev")
-    return Contents("DeepH", files, partial(_records, folders, notation.convention), notation, {"basis": CUSTOM_BASIS})
+    notation = notation_of(folders[0])
+    records, examples = (
+        partial(_records, folders, notation.convention),
+        partial(_examples, folders, notation.convention),
+    )
+    return Contents("DeepH", files, records, notation, {"basis": CUSTOM_BASIS}, examples=examples)
+
+
+def folders_in(path: Path) -> list[Path]:
+    """Return the folders that hold a structure with its blocks: `path` itself, or else those within it."""
+    if not path.is_dir():
+        return []
+    candidates = [path] if _is_structure(path) else sorted(path.iterdir(), key=lambda own: natural_order(own.name))
+    return [folder for folder in candidates if _is_structure(folder) and (folder == path or folder.name[0] != ".")]
+
+
+def has_hamiltonian(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("hamiltonian.h5", "hamiltonians.h5"))
+
+
+def notation_of(folder: Path) -> Notation:
+    return Notation(LEGACY_CONVENTION if _is_legacy(folder) else CONVENTION, unit="ev")
+
+
+def read_structure(folder: Path) -> Atoms:
+    with about(str(folder)), damage_reported():
+        if _is_legacy(folder):
+            numbers = np.loadtxt(_file(folder, "element.dat"), ndmin=1).astype(int)
+            positions, cell = (np.loadtxt(_file(folder, name), ndmin=2).T for name in ("site_positions.dat", "lat.dat"))
+            return Atoms(numbers, positions, cell=cell, pbc=True)
+        with _file(folder, "POSCAR").open(encoding="utf-8") as file:
+            read: Any = ase.io.read(file, format="vasp")
+        return Atoms(read.numbers, read.positions, cell=read.cell, pbc=True)
+
+
+def read_overlap(folder: Path, shells: Shells) -> BlockRecord:
+    """Return a record whose matrix is the overlap too. `shells` are those of a folder that lists none."""
+    return _record(folder, notation_of(folder).convention, shells)
 
 
 def _is_structure(folder: Path) -> bool:
@@ -48,57 +90,62 @@ def _is_legacy(folder: Path) -> bool:
 
 
 def _records(folders: list[Path], convention: str) -> Generator[BlockRecord, None, None]:
+    return (_record(folder, convention) for folder in folders)
+
+
+def _examples(folders: list[Path], convention: str) -> list[Example]:
+    firsts: dict[str, Example] = {}
     for folder in folders:
-        with about(str(folder)), damage_reported():
-            record = _record(folder, convention)
-        yield record
+        atoms = read_structure(folder)
+        firsts.setdefault(atoms.get_chemical_formula(), Example(atoms.numbers, partial(_record, folder, convention)))
+    return list(firsts.values())
 
 
-def _record(folder: Path, convention: str) -> BlockRecord:
+def _record(folder: Path, convention: str, only_overlap: Shells | None = None) -> BlockRecord:
     """Read one structure, with its shells in the order of l and its orbitals in `convention`."""
-    legacy, info = _is_legacy(folder), json.loads(_file(folder, "info.json").read_text("utf-8"))
-    if info.get("spinful") or info.get("isspinful"):
-        raise InputError("it is marked as spinful, but spin-orbit and other spin-dependent crystals are not read.")
-    atoms, shells = _legacy_structure(folder) if legacy else _structure(folder, info)
-    own = LEGACY_CONVENTION if legacy else CONVENTION
-    orders = [orbital_order(shells[z], own, convention) for z in atoms.numbers.tolist()]
+    atoms, legacy, own = read_structure(folder), _is_legacy(folder), notation_of(folder).convention
+    with about(str(folder)), damage_reported():
+        has_info = only_overlap is None or (folder / "info.json").is_file()
+        info = json.loads(_file(folder, "info.json").read_text("utf-8")) if has_info else {}
+        if info.get("spinful") or info.get("isspinful"):
+            raise InputError("it is marked as spinful, but spin-orbit and other spin-dependent crystals are not read.")
+        shells = _shells(folder, atoms, info, only_overlap or {})
+        orders = [orbital_order(shells[z], own, convention) for z in atoms.numbers.tolist()]
 
-    def blocks(name: str) -> Blocks:
-        path = _file(folder, f"{name}{'s' * legacy}.h5")
-        with about(path.name), damage_reported(), h5py.File(path, "r", locking=False) as file:
-            return _checked((_legacy_blocks if legacy else _blocks)(file), orders)
+        def blocks(name: str) -> Blocks:
+            path = _file(folder, f"{name}{'s' * legacy}.h5")
+            with about(path.name), damage_reported(), h5py.File(path, "r", locking=False) as file:
+                return _checked((_legacy_blocks if legacy else _blocks)(file), orders)
 
-    if info.get("orthogonal_basis") or info.get("isorthogonal"):
-        overlap: Blocks = {(i, i, 0, 0, 0): np.eye(len(places)) for i, (places, _) in enumerate(orders)}
-    else:
-        overlap = blocks("overlap")
-    level = info.get("fermi_level" if legacy else "fermi_energy_eV")
-    by_l = {z: tuple(sorted(ls)) for z, ls in shells.items()}
-    return BlockRecord(
-        str(folder), atoms, by_l, blocks("hamiltonian"), overlap, None if level is None else float(level)
-    )
+        if info.get("orthogonal_basis") or info.get("isorthogonal"):
+            overlap: Blocks = {(i, i, 0, 0, 0): np.eye(len(places)) for i, (places, _) in enumerate(orders)}
+        else:
+            overlap = blocks("overlap")
+        level, electrons = info.get("fermi_level" if legacy else "fermi_energy_eV"), info.get("occupation")
+        return BlockRecord(
+            str(folder),
+            atoms,
+            {z: tuple(sorted(ls)) for z, ls in shells.items()},
+            blocks("hamiltonian") if only_overlap is None else overlap,
+            overlap,
+            float(level) if level else None,  # an exact 0 is what programs write when they have none
+            float(electrons) if electrons else None,
+            {atomic_numbers[symbol]: int(n) for symbol, n in info.get(VALENCE_KEY, {}).items()},
+        )
 
 
-def _structure(folder: Path, info: dict[str, Any]) -> tuple[Atoms, dict[int, tuple[int, ...]]]:
-    with _file(folder, "POSCAR").open(encoding="utf-8") as file:
-        read: Any = ase.io.read(file, format="vasp")
-    shells = {atomic_numbers[symbol]: checked_shells(ls) for symbol, ls in info["elements_orbital_map"].items()}
-    if missing := set(read.numbers.tolist()) - shells.keys():
+def _shells(folder: Path, atoms: Atoms, info: dict[str, Any], default: Shells) -> dict[int, tuple[int, ...]]:
+    shells = {atomic_numbers[symbol]: checked_shells(ls) for symbol, ls in info.get("elements_orbital_map", {}).items()}
+    if _is_legacy(folder):
+        lines = _file(folder, "orbital_types.dat").read_text("utf-8").strip().splitlines()
+        for z, line in zip(atoms.numbers.tolist(), lines, strict=True):
+            own = checked_shells(line.split())
+            if shells.setdefault(z, own) != own:
+                raise InputError(f"its {chemical_symbols[z]} atoms have different shells.")
+    shells = shells or dict(default)
+    if missing := set(atoms.numbers.tolist()) - shells.keys():
         raise InputError(f"its info.json lists no shells for {chemical_symbols[min(missing)]}.")
-    return Atoms(read.numbers, read.positions, cell=read.cell, pbc=True), shells
-
-
-def _legacy_structure(folder: Path) -> tuple[Atoms, dict[int, tuple[int, ...]]]:
-    numbers = np.loadtxt(_file(folder, "element.dat"), ndmin=1).astype(int).tolist()
-    positions, cell = (np.loadtxt(_file(folder, name), ndmin=2).T for name in ("site_positions.dat", "lat.dat"))
-    shells: dict[int, tuple[int, ...]] = {}
-    for z, line in zip(
-        numbers, _file(folder, "orbital_types.dat").read_text("utf-8").strip().splitlines(), strict=True
-    ):
-        own = checked_shells(line.split())
-        if shells.setdefault(z, own) != own:
-            raise InputError(f"its {chemical_symbols[z]} atoms have different shells.")
-    return Atoms(numbers, positions, cell=cell, pbc=True), shells
+    return shells
 
 
 def _blocks(file: h5py.File) -> Iterator[tuple[list[int], np.ndarray]]:

@@ -12,12 +12,13 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Hartree
 
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.checks import as_molecule, is_magnetic
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.data.formats.conventions import orbital_order
-from ncenter_torch.data.formats.deeph import CONVENTION
+from ncenter_torch.data.formats.deeph import CONVENTION, VALENCE_KEY
 from ncenter_torch.data.storage import hdf5
+from ncenter_torch.data.storage.layout import CUSTOM_BASIS
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing_folder
 from ncenter_torch.orbitals.sparse import BlockMatrix, stack
@@ -43,10 +44,10 @@ def write_deeph(path: str | Path, entries: Iterable[ElectronicStructure]) -> Non
 
 
 def _write_one(folder: Path, entry: ElectronicStructure) -> None:
-    if spin_of(entry.atoms) or charge_of(entry.atoms):
-        raise InputError("it has a charge or a spin, for which DeepH's layout has no place.")
+    if spin_of(entry.atoms) or is_magnetic(entry.atoms) or charge_of(entry.atoms):
+        raise InputError("it has a charge, a spin or magnetic moments, for which DeepH's layout has no place.")
     both, level = stack([entry.sparse, entry.sparse_overlap]), 0.0
-    with suppress(InputError):  # a custom basis, or too many orbitals
+    with suppress(InputError):  # its electrons are not known
         level = entry.fermi_level
     info = {
         "atoms_quantity": len(entry.atoms),
@@ -56,6 +57,9 @@ def _write_one(folder: Path, entry: ElectronicStructure) -> None:
         "fermi_energy_eV": Hartree * level,
         "elements_orbital_map": {chemical_symbols[z]: entry.basis.shells[z] for z in entry.atoms.numbers.tolist()},
     }
+    if entry.basis.counts(entry.atoms.numbers) and (entry.basis.counted or entry.theory.basis != CUSTOM_BASIS):
+        info["occupation"] = entry.basis.n_electrons(entry.atoms.numbers)
+        info[VALENCE_KEY] = {chemical_symbols[z]: entry.basis.n_electrons([z]) for z in entry.atoms.numbers.tolist()}
     folder.mkdir(parents=True)
     (folder / "info.json").write_text(json.dumps(info), encoding="utf-8")
     ase.io.write(folder / "POSCAR", _in_a_box(as_molecule(entry.atoms)), format="vasp")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -54,6 +54,14 @@ class BlockRecord:
     matrix: dict[tuple[int, ...], np.ndarray]
     overlap: dict[tuple[int, ...], np.ndarray]
     fermi_level: float | None = None
+    n_electrons: float | None = None
+    valence: dict[int, int] = field(default_factory=dict)
+    """Each element's electrons, as far as the file tells."""
+
+
+class Example(NamedTuple):
+    numbers: np.ndarray
+    read: Callable[[], BlockRecord]
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,9 @@ class Contents:
 
     skipped_rows: list[int] = field(default_factory=list)
     """The rows that `records` has left out so far."""
+
+    examples: Callable[[], list[Example]] = list
+    """Gives one structure of each composition, if the format's basis leaves the electrons open."""
 
 
 def checked_shells(ls: Any) -> tuple[int, ...]:

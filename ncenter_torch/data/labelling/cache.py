@@ -15,9 +15,9 @@ from ase import Atoms
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.checks import PERIODIC, as_molecule, is_magnetic
 from ncenter_torch.chemistry.room import pyscf_within_memory
-from ncenter_torch.chemistry.state import charge_of, field_of, spin_of
+from ncenter_torch.chemistry.state import charge_of, field_of, moments_of, spin_of
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.labelling.workers import affordable_workers, run_in_workers
 from ncenter_torch.errors import InputError, about
@@ -131,7 +131,9 @@ def _essentials(atoms: Atoms) -> Atoms:
     info = {"charge": charge_of(atoms), "spin": spin_of(atoms), "field": field_of(atoms)}
     atoms = as_molecule(atoms)
     cell = atoms.cell.array * atoms.pbc[:, None]
-    return Atoms(numbers=atoms.numbers, positions=atoms.positions, cell=cell, pbc=cell.any(axis=1), info=info)
+    moments = moments_of(atoms) if is_magnetic(atoms) else None
+    info |= {"spin": 0, PERIODIC: True} if cell.any() else {}
+    return Atoms(atoms.numbers, atoms.positions, cell=cell, pbc=cell.any(axis=1), info=info, magmoms=moments)
 
 
 def _key(atoms: Atoms, theory: Theory, given: np.ndarray | None = None) -> str:
@@ -141,7 +143,10 @@ def _key(atoms: Atoms, theory: Theory, given: np.ndarray | None = None) -> str:
         theory = replace(theory, ecp="own")  # under "auto", release 1 cached some of these with all electrons
     level, lattice = (astuple(theory), [atoms.cell.array]) if atoms.pbc.any() else (astuple(theory)[:-1], [])
     state = level, atoms.numbers.tolist(), atoms.info["charge"], atoms.info["spin"]
+    if lattice:  # release 1 mirrored the cell shifts of some left-handed cells
+        state = (*level, 2), *state[1:]
     vectors = np.vstack([atoms.positions, atoms.info["field"], *lattice]) + 0.0  # turns -0.0 into 0.0
+    given = atoms.arrays.get("initial_magmoms", given)  # of a crystal, for which nothing else is given
     further = b"" if given is None else (given.round(9) + 0.0).astype("<f8").tobytes()  # blind to rounding errors
     return hashlib.sha256(repr(state).encode() + vectors.astype("<f8").tobytes() + further).hexdigest()[:32]
 

@@ -6,12 +6,14 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.checks import check_structure, is_crystal
+from ncenter_torch.chemistry.periodicity import settled
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import spin_of
 from ncenter_torch.chemistry.theory import Theory
@@ -29,6 +31,15 @@ from ncenter_torch.structures.batch import Batch
 log = logging.getLogger(__name__)
 
 
+class _Converged(NamedTuple):
+    """Each dictionary goes by a structure's index."""
+
+    structures: dict[int, Atoms]
+    files: dict[int, Path]  # in the cache, of those that have converged
+    basis: Basis
+    corrections: dict[int, float]
+
+
 def label(
     structures: Sequence[Atoms],
     theory: Theory,
@@ -43,17 +54,16 @@ def label(
     A structure that does not converge is logged and left out. The dataset's `name` and `indices` give
     positions in `structures`, which messages call `source`.
     """
-    labels, basis = _converge(structures, theory, source, cache_dir, workers, progress, indices)
-    corrections = _corrections(structures, labels, theory, source)
-    contents = theory, [path.stem for path in labels.values()], *corrections.items()
+    done = _converge(structures, theory, source, cache_dir, workers, progress, indices)
+    contents = theory, [path.stem for path in done.files.values()], *done.corrections.items()
     key = hashlib.sha256(repr(contents).encode()).hexdigest()[:32]
     path = cache_folder(cache_dir) / f"datasets-{VERSION}" / f"{LABEL.folder}-{key}.h5"
     try:
         file = DatasetFile(path)
     except InputError:  # absent or damaged
-        write(path, _entries(structures, labels, basis, theory, corrections), overwrite=True)
+        write(path, _entries(done, theory), overwrite=True)
         file = DatasetFile(path)
-    return Dataset(file, range(len(file)), source, list(labels))
+    return Dataset(file, range(len(file)), source, list(done.files))
 
 
 def label_to(
@@ -69,11 +79,9 @@ def label_to(
 ) -> Dataset:
     """Label as `label` does, into the dataset file `output`."""
     refuse_existing(Path(output).expanduser(), overwrite)
-    indices = range(len(structures)) if indices is None else list(indices)
-    labels, basis = _converge(structures, theory, source, cache_dir, workers, progress, indices)
-    corrections = _corrections(structures, labels, theory, source)
-    unconverged = [row for row, index in enumerate(indices) if index not in labels]
-    write(output, _entries(structures, labels, basis, theory, corrections), overwrite, unconverged)
+    done = _converge(structures, theory, source, cache_dir, workers, progress, indices)
+    unconverged = [row for row, index in enumerate(done.structures) if index not in done.files]
+    write(output, _entries(done, theory), overwrite, unconverged)
     return read(output)
 
 
@@ -108,14 +116,17 @@ def _converge(
     workers: int | None,
     progress: bool,
     indices: Iterable[int] | None,
-) -> tuple[dict[int, Path], Basis]:
-    """Return the cache file of each converged structure, by its index, and the basis."""
+) -> _Converged:
     indices = range(len(structures)) if indices is None else list(indices)
     if len(indices) == 0:
         raise InputError(f"there are no structures to label in {source}.")
     if len(set(indices)) < len(indices) or not 0 <= min(indices) <= max(indices) < len(structures):
         raise InputError(f"indices must be distinct and lie within the {len(structures)} structures of {source}.")
-    chosen = {int(index): structures[index] for index in indices}
+    chosen = {}
+    for index in map(int, indices):
+        with about(f"structure {index} of {source}"):
+            atoms = structures[index]
+            chosen[index] = settled(atoms, theory) if isinstance(atoms, Atoms) else atoms
     basis = checked_basis(chosen, theory, source)
     paths = cached_map(LABEL, chosen.values(), _as_computed(theory), cache_dir, workers, progress)
     labels = {}
@@ -126,7 +137,7 @@ def _converge(
             log.warning("structure %d of %s did not converge and is left out.", index, source)
     if not labels:
         raise InputError(f"no structure of {source} converged at {theory.method}/{theory.basis}.")
-    return labels, basis
+    return _Converged(chosen, labels, basis, _corrections(chosen, labels, theory, source))
 
 
 def _as_computed(theory: Theory) -> Theory:
@@ -136,7 +147,9 @@ def _as_computed(theory: Theory) -> Theory:
     return replace(theory, method=uncorrected(theory.method))
 
 
-def _corrections(structures: Sequence[Atoms], indices: Iterable[int], theory: Theory, source: str) -> dict[int, float]:
+def _corrections(
+    structures: Mapping[int, Atoms], indices: Iterable[int], theory: Theory, source: str
+) -> dict[int, float]:
     """Return the dispersion energies by index, if the method has any. NaN is one that cannot be computed."""
     from ncenter_torch.chemistry.methods import method_named  # these load PySCF
     from ncenter_torch.chemistry.solvers.dispersion import dispersion_energy
@@ -155,16 +168,15 @@ def _corrections(structures: Sequence[Atoms], indices: Iterable[int], theory: Th
     return energies
 
 
-def _entries(
-    structures: Sequence[Atoms], labels: dict[int, Path], basis: Basis, theory: Theory, corrections: dict[int, float]
-) -> Iterator[ElectronicStructure]:
-    for index, path in labels.items():
-        atoms, values = structures[index], np.load(path)
-        total = float(values[0]) + corrections.get(index, 0.0)
+def _entries(done: _Converged, theory: Theory) -> Iterator[ElectronicStructure]:
+    for index, path in done.files.items():
+        atoms, values, basis = done.structures[index], np.load(path), done.basis
+        total = float(values[0]) + done.corrections.get(index, 0.0)
         energy = None if math.isnan(total) else total
         if is_crystal(atoms):
-            both = _real_space(atoms, values[1:], basis, theory)
-            yield ElectronicStructure(atoms, both[0], "fock", basis, theory, energy, both[1])
+            matrices = _real_space(atoms, values[1:], basis, theory)
+            spins = matrices.map(lambda values: values[:-1].squeeze(0))
+            yield ElectronicStructure(atoms, spins, "fock", basis, theory, energy, matrices[-1])
         else:
             fock = unpack(values[1:].reshape(2, -1) if spin_of(atoms) else values[1:])
             yield ElectronicStructure(atoms, fock, "fock", basis, theory, energy)
@@ -175,7 +187,7 @@ def _real_space(atoms: Atoms, values: np.ndarray, basis: Basis, theory: Theory) 
     from ncenter_torch.chemistry.solvers.crystal import pair_cutoff  # loads PySCF
 
     mesh, starts = values[:3].astype(int), orbital_starts(atoms.numbers, basis)
-    matrices = values[3:].reshape(2, *mesh, starts[-1], starts[-1])
+    matrices = values[3:].reshape(-1, *mesh, starts[-1], starts[-1])
     batch, blocks = Batch.from_structures([atoms], pair_cutoff(atoms.numbers, theory)), {}
     for kind, tuples in batch.tuples.items():
         pairs = pairs_of(tuples)

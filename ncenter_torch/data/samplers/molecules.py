@@ -9,6 +9,7 @@ from ase.collections import g2
 from scipy.spatial.transform import Rotation
 
 from ncenter_torch.chemistry.state import spin_of
+from ncenter_torch.data.samplers.crystals import sample_graphene
 from ncenter_torch.data.samplers.thermal import sample_thermal
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.data.structures.paths import is_glob
@@ -47,20 +48,6 @@ def sample_water(n: int, seed: int = 0) -> list[Atoms]:
     positions[:, 2, 0] = second * np.cos(np.radians(degrees))
     positions[:, 2, 1] = second * np.sin(np.radians(degrees))
     return [Atoms("OH2", own) for own in positions.round(8)]  # as an XYZ file holds them, so both share a cache
-
-
-def sample_graphene(n: int, seed: int = 0) -> list[Atoms]:
-    """Return cells of 2 and of 8 atoms in turn, with strains of ± 1.5 % and atoms moved by ± 0.03 Å along each axis."""
-    require_count("the number of structures", n)
-    require_count("seed", seed, least=0)
-    rng, cells = np.random.default_rng(seed), []
-    for index in range(n):
-        atoms = build.graphene(a=2.46, size=(1 + index % 2, 1 + index % 2, 1), vacuum=7.5)
-        xx, yy, xy = rng.normal(scale=0.015, size=3)
-        strain = np.array([[1 + xx, xy / 2, 0], [xy / 2, 1 + yy, 0], [0, 0, 1]])
-        positions = atoms.positions @ strain + rng.normal(scale=0.03, size=(len(atoms), 3))
-        cells.append(Atoms(atoms.numbers, positions.round(8), cell=(atoms.cell @ strain).round(8), pbc=atoms.pbc))
-    return cells
 
 
 def in_field(structures: Sequence[Atoms], field: float | Sequence[float], seed: int = 0) -> list[Atoms]:

@@ -9,7 +9,7 @@ import numpy as np
 from ncenter_torch.errors import InputError
 
 FORMAT = "ncenter-dataset"
-VERSION = 1
+VERSION = 2
 STORAGE = "lower-triangle"
 
 COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
@@ -41,6 +41,12 @@ SPARSE_COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
     "blocks/values": (np.float64, ()),
 }
 """The arrays of crystals and other block-sparse matrices. A file of dense matrices may lack them."""
+
+CRYSTAL_COLUMNS: dict[str, tuple[type, tuple[int, ...]]] = {
+    "structures/overlap_threshold": (np.float64, ()),
+    "atoms/moments": (np.float64, ()),
+}
+"""Further arrays of crystals, which version 1 lacks."""
 
 CUSTOM_BASIS = "custom"
 """What `Theory.basis` calls a basis that PySCF does not know."""
@@ -84,7 +90,7 @@ def is_dataset(path: str | Path) -> bool:
 
 
 def is_unrestricted(target: str, spin: int) -> bool:
-    """Tell whether an entry has two matrices, alpha and beta."""
+    """Tell whether an entry has two matrices, alpha and beta. For a crystal, `spin` is whether it has moments."""
     return spin > 0 and target != "overlap"
 
 

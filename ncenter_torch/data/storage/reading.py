@@ -11,11 +11,13 @@ import h5py
 import numpy as np
 from ase import Atoms
 
+from ncenter_torch.chemistry.checks import PERIODIC, is_crystal
 from ncenter_torch.chemistry.results.electronic_structure import TARGETS, basis_of
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.storage.block_storage import unpack_blocks
 from ncenter_torch.data.storage.layout import (
     COLUMNS,
+    CRYSTAL_COLUMNS,
     FORMAT,
     MAX_EXPANSION,
     MAX_ORBITALS,
@@ -55,15 +57,17 @@ class DatasetFile:
         if tables["structures/field"][row].any():
             info["field"] = tables["structures/field"][row].copy()
         cell, pbc = tables["structures/cell"][row], tables["structures/pbc"][row] != 0
-        return Atoms(tables["atoms/numbers"][own], tables["atoms/positions"][own], cell=cell, pbc=pbc, info=info)
+        atoms = Atoms(tables["atoms/numbers"][own], tables["atoms/positions"][own], cell=cell, pbc=pbc, info=info)
+        if pbc.any() and not is_crystal(atoms):
+            atoms.info[PERIODIC] = True
+        if tables["atoms/moments"][own].any():
+            atoms.set_initial_magnetic_moments(tables["atoms/moments"][own])
+        return atoms
 
-    def energy(self, row: int) -> float | None:
-        energy = float(self._tables["structures/energy"][row])
-        return None if np.isnan(energy) else energy
-
-    def fermi_level(self, row: int) -> float | None:
-        level = float(self._tables["structures/fermi_level"][row])
-        return None if np.isnan(level) else level
+    def number(self, name: str, row: int) -> float | None:
+        """Return a structure's `energy`, `fermi_level` or `overlap_threshold`, if it has one."""
+        value = float(self._tables[f"structures/{name}"][row])
+        return None if np.isnan(value) else value
 
     def matrices(self, row: int) -> tuple[Matrix, Matrix | None]:
         """Return the matrix, and the overlap if the file has it. Both are dense, or both block-sparse."""
@@ -119,6 +123,7 @@ class DatasetFile:
     def _read_tables(self, file: h5py.File) -> None:
         optional = {OVERLAPS: COLUMNS["matrix/values"]} if OVERLAPS in file else {}
         columns = COLUMNS | (SPARSE_COLUMNS if "blocks" in file else {})
+        columns |= {name: column for name, column in CRYSTAL_COLUMNS.items() if name in file}
         columns |= {SKIPPED_ROWS: (np.int64, ())} if SKIPPED_ROWS in file else {}
         for name, (dtype, shape) in (columns | optional).items():
             array = file[name]
@@ -131,6 +136,8 @@ class DatasetFile:
         for name, (dtype, shape) in SPARSE_COLUMNS.items():
             if name.startswith("structures") and name not in tables:
                 tables[name] = np.full((len(n_atoms), *shape), np.nan if name.endswith("level") else 0, dtype)
+        tables.setdefault("structures/overlap_threshold", np.full(len(n_atoms), np.nan))
+        tables.setdefault("atoms/moments", np.zeros(len(tables["atoms/numbers"])))
         lengths = {"structures": len(n_atoms), "atoms": n_atoms.sum()}
         if n_atoms.min() < 1 or any(len(tables[name]) != lengths[name.split("/")[0]] for name in tables):
             raise ValueError("its arrays differ in length")
@@ -146,7 +153,8 @@ class DatasetFile:
             raise InputError(f"the positions of structure {row} contain NaN or infinity.")
         if (tables["structures/pbc"].any(axis=1) & (tables["structures/n_blocks"] < 1)).any():
             raise ValueError("a crystal has no blocks")
-        spins = tables["structures/spin"].tolist()
+        magnetic = np.logical_or.reduceat(tables["atoms/moments"] != 0, self._atom_starts[:-1])
+        spins = (tables["structures/spin"] + magnetic).tolist()
         self._unrestricted = np.array([is_unrestricted(self.target, spin) for spin in spins])
         counts = {"matrix/values": self._triangles(basis_of(self.target, self.basis)) * (1 + self._unrestricted)}
         counts |= {name: self._triangles(self.basis) for name in optional}

@@ -10,13 +10,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ncenter_torch.chemistry.checks import as_molecule, check_structure, require_molecule
+from ncenter_torch.chemistry.checks import as_molecule, check_structure, is_magnetic, molecular_spin, require_molecule
 from ncenter_torch.chemistry.results.electronic_structure import TARGETS, ElectronicStructure, basis_of
-from ncenter_torch.chemistry.state import charge_of, field_of, spin_of
+from ncenter_torch.chemistry.state import charge_of, field_of, moments_of
 from ncenter_torch.data.storage import hdf5
 from ncenter_torch.data.storage.block_storage import pack_blocks
 from ncenter_torch.data.storage.layout import (
     COLUMNS,
+    CRYSTAL_COLUMNS,
     CUSTOM_BASIS,
     FORMAT,
     OVERLAPS,
@@ -111,7 +112,8 @@ def _check(entry: ElectronicStructure, first: ElectronicStructure) -> None:
         raise InputError(f"a dataset has one target, but this is {entry.target}, not {first.target}.")
     check_structure(entry.atoms, entry.basis)
     size = basis_of(entry.target, entry.basis).n_orbitals(entry.atoms.numbers)
-    unrestricted, overlap = is_unrestricted(entry.target, spin_of(entry.atoms)), _overlap_to_store(entry)
+    unrestricted = is_unrestricted(entry.target, molecular_spin(entry.atoms) or is_magnetic(entry.atoms))
+    overlap = _overlap_to_store(entry)
     if (overlap is None) != (_overlap_to_store(first) is None):
         raise InputError("in a custom basis, either all structures have a known overlap or none has.")
     if entry.is_sparse:
@@ -135,7 +137,7 @@ def _check_blocks(entry: ElectronicStructure, shape: tuple[int, ...]) -> None:
 
 def _sparse_matrices(entry: ElectronicStructure) -> list[BlockMatrix]:
     """Return the matrix, or that of each spin, and the overlap if it is needed and known."""
-    matrices = [entry.sparse] if entry.sparse.ndim == 2 else [entry.sparse[0], entry.sparse[1]]
+    matrices = entry.sparse.unstacked()
     return [*matrices, entry.sparse_overlap] if _has_sparse_overlap(entry) else matrices
 
 
@@ -155,7 +157,7 @@ def _row(entry: ElectronicStructure) -> dict[str, Any]:
     row: dict[str, Any] = {
         "structures/n_atoms": [len(atoms)],
         "structures/charge": [charge_of(atoms)],
-        "structures/spin": [spin_of(atoms)],
+        "structures/spin": [molecular_spin(atoms)],
         "structures/field": [field_of(atoms)],
         "structures/energy": [np.nan if entry.energy is None else entry.energy],
         "structures/cell": [atoms.cell.array * atoms.pbc.any()],
@@ -164,6 +166,8 @@ def _row(entry: ElectronicStructure) -> dict[str, Any]:
         "structures/n_blocks": [len(pairs)],
         "structures/n_values": [len(values)],
         "structures/has_overlap": [_has_sparse_overlap(entry)],
+        "structures/overlap_threshold": [entry.overlap_threshold or np.nan],
+        "atoms/moments": moments_of(atoms) if atoms.pbc.any() else np.zeros(len(atoms)),
         "atoms/numbers": atoms.get_atomic_numbers(),
         "atoms/positions": atoms.get_positions(),
         "matrix/values": nothing if is_sparse else pack(entry.matrix.astype(np.float64)).ravel(),
@@ -180,7 +184,7 @@ def _row(entry: ElectronicStructure) -> dict[str, Any]:
 def _append(file: h5py.File, rows: list[dict[str, Any]]) -> None:
     for name in rows[0] if rows else ():
         if name not in file:
-            dtype, shape = (COLUMNS | SPARSE_COLUMNS).get(name, COLUMNS["matrix/values"])
+            dtype, shape = (COLUMNS | SPARSE_COLUMNS | CRYSTAL_COLUMNS).get(name, COLUMNS["matrix/values"])
             chunk = (2048 if name.endswith("/values") else 256, *shape)
             file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunk, fletcher32=True)
         values, column = np.concatenate([row[name] for row in rows]), file[name]

@@ -20,6 +20,8 @@ from ncenter_torch.data.structures.paths import uncompressed
 from ncenter_torch.data.structures.text import read_bytes, read_text
 from ncenter_torch.errors import InputError
 
+INDUCED_MOMENT = 0.2
+
 _STATEMENTS = {
     "gaussian-in": [r"\n *\n *(?P<charge>#)[ ,]+(?P<mult>#)(?:[ ,]+#)* *(?:!.*)?\n *\w"],
     "gaussian-out": [r"^ *Charge = *(?P<charge>#) +Multiplicity = *(?P<mult>#)(?: *$| in supermol| for .* real)"],
@@ -88,6 +90,15 @@ def take_computed_state(molecule: Atoms, results: Mapping[str, Any]) -> None:
     spin = abs(_whole_sum(results.get("magmom", results.get("magmoms"))))
     if "spin" not in state and spin and (molecule.numbers.sum() - charge_of(molecule) - spin) % 2 == 0:
         molecule.info["spin"] = spin
+
+
+def take_computed_moments(crystal: Atoms, results: Mapping[str, Any]) -> None:
+    """Where it has no initial magnetic moments, take a calculation's, without the small ones that they induce."""
+    if results.get("magmoms") is not None and not crystal.get_initial_magnetic_moments().any():
+        moments = np.array(results["magmoms"], dtype=np.float64)
+        moments[np.linalg.norm(moments.reshape(len(crystal), -1), axis=1) < INDUCED_MOMENT] = 0
+        if moments.any():
+            crystal.arrays["initial_magmoms"] = moments
 
 
 def _whole_sum(values: Any) -> int:

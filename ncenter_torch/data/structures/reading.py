@@ -7,13 +7,15 @@ from pathlib import Path
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError
 
-from ncenter_torch.chemistry.checks import as_molecule, examine
+from ncenter_torch.chemistry.checks import examine
+from ncenter_torch.chemistry.periodicity import settled
 from ncenter_torch.chemistry.plausibility import WARNED
 from ncenter_torch.chemistry.state import respell_state, states_charge, states_spin
-from ncenter_torch.data.formats import recognise, schnorb
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.formats import deeph, recognise, schnorb
 from ncenter_torch.data.formats.xyz import parse_xyz
 from ncenter_torch.data.storage.layout import is_dataset, require_file
-from ncenter_torch.data.structures.ase_files import read_with_ase, take_computed_state
+from ncenter_torch.data.structures.ase_files import read_with_ase, take_computed_moments, take_computed_state
 from ncenter_torch.data.structures.mol2 import parse_mol2
 from ncenter_torch.data.structures.molfiles import parse_sdf
 from ncenter_torch.data.structures.npz import read_npz
@@ -34,37 +36,40 @@ _PARSERS: dict[str, Callable[[str], Iterator[Atoms]]] = {
 Doubts = dict[str, list[str]]  # what is unlikely -> the structures of which it is
 
 
-def read_structures(path: str | Path) -> list[Atoms]:
+def read_structures(path: str | Path, theory: Theory | None = None) -> list[Atoms]:
     """Return the checked molecules and crystals of a structure file, a folder or glob of them, or a file with matrices.
 
     However a file states a charge or a spin, they are `info["charge"]` and `info["spin"]`, the unpaired electrons.
+    The orbitals of a `theory` for crystals help to tell those from molecules in a box.
     """
-    structures, doubts = read_with_doubts(path)
+    structures, doubts = read_with_doubts(path, theory)
     _warn(doubts)
     return structures
 
 
-def read_with_doubts(path: str | Path) -> tuple[list[Atoms], Doubts]:
+def read_with_doubts(path: str | Path, theory: Theory | None = None) -> tuple[list[Atoms], Doubts]:
     """Read as `read_structures` does, but leave the warnings to a caller who may know the positions to be in Bohr."""
     doubts: Doubts = {}
+    if (folders := deeph.folders_in(Path(path).expanduser())) and not all(map(deeph.has_hamiltonian, folders)):
+        return [settled(deeph.read_structure(folder), theory) for folder in folders], doubts
     if _has_other_matrices(path):
         from ncenter_torch.data.convert.sources import read_source  # loads torch
 
         return read_source(path).structures(), doubts  # the matrices vouch for the length unit
     path = Path(path).expanduser()
     if path.is_dir() or is_glob(path):
-        return [atoms for file in files_in(path) for atoms in _one_of_many(file, doubts)], doubts
+        return [atoms for file in files_in(path) for atoms in _one_of_many(file, doubts, theory)], doubts
     if is_dataset(require_file(path)):
         from ncenter_torch.data.dataset import read  # loads torch
 
         return read(path).structures(), doubts
-    return _read_file(path, doubts), doubts
+    return _read_file(path, doubts, theory), doubts
 
 
-def given_structures(path: str | None, smiles: str | None) -> tuple[str, list[Atoms]]:
+def given_structures(path: str | None, smiles: str | None, theory: Theory | None = None) -> tuple[str, list[Atoms]]:
     """Return what messages call the input of a command, and its structures."""
     if path is not None and smiles is None:
-        return path, read_structures(path)
+        return path, read_structures(path, theory)
     if path is not None or smiles is None:
         raise InputError(f"set either structures=... or smiles=...{', but not both' * (path is not None)}.")
     source = f"smiles={smiles}"
@@ -81,23 +86,21 @@ def _has_other_matrices(path: str | Path) -> bool:
     return contents is not None and contents.format != schnorb.FORMAT  # which ASE reads
 
 
-def _one_of_many(file: Path, doubts: Doubts) -> list[Atoms]:
+def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]:
     if _has_other_matrices(file) or is_dataset(file):
         raise InputError(f"{file} holds matrices, so it must be named alone, and not by a folder or a glob.")
-    structures = _read_file(require_file(file), doubts)
+    structures = _read_file(require_file(file), doubts, theory)
     for atoms in structures:
         atoms.info.setdefault("name", uncompressed(file).stem)
     return structures
 
 
-def _read_file(path: Path, doubts: Doubts) -> list[Atoms]:
+def _read_file(path: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]:
     structures = []
     try:
         for atoms in _frames(path):
-            molecule = as_molecule(atoms)
-            if atoms.calc is not None and not molecule.pbc.any():
-                take_computed_state(molecule, getattr(atoms.calc, "results", {}))
-            structures.append(molecule)
+            structures.append(own := settled(atoms, theory))
+            (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
     except UnknownFileTypeError:
         raise InputError(f"{path} is not a known kind of structure file, such as .xyz, .sdf or .pdb.") from None
     except InputError as error:

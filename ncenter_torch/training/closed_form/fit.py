@@ -50,7 +50,7 @@ def fit_closed_form(head: Head, samples: Iterable[tuple[Blocks, Batch, Blocks]],
     for features, batch, targets in samples:
         wanted = {key: values for key, values in targets.items() if key in head.outputs}
         for sector, (x, y) in _design_and_targets(ridge, features, batch, wanted).items():
-            folds = (n_structures + batch.structure[batch.tuples[sector.elements].atoms[:, 0]]) % ridge.folds
+            folds = (n_structures + batch.owners(sector.elements)) % ridge.folds
             for fold in folds.unique().tolist():
                 problems[sector].add(x[folds == fold], y[folds == fold], fold)
         n_structures += len(batch)

@@ -35,6 +35,9 @@ class Step(NamedTuple):
     weight: float = 1.0
     """0 for a step that a rank takes only to keep pace with the others."""
 
+    change_of_zero: dict[Any, Tensor] | None = None
+    """How the targets change with their crystals' zero of energy, if the loss is to be blind to that."""
+
     def to(self, device: torch.device) -> "Step":
         if self.batch.positions.device == device:
             return self
@@ -110,10 +113,15 @@ class Steps:
         examples, head = self.examples, self.examples.model.head
         spectra = [] if examples.spectra is None else [examples.spectra[index] for index in group]
         spectra = tree_map_only(Tensor, lambda tensor: tensor.to(batch.positions.device), spectra)
+        change = examples.change_of_zero(group, batch, targets)
         if (ridge := head.closed_form) is not head or not ridge.has_stages:
-            return Step(batch, None, targets, spectra, examples.n_rows(batch))
+            return Step(batch, None, targets, spectra, examples.n_rows(batch), change_of_zero=change)
         rotations = ridge.rotations(batch)
-        return Step(batch, rotations, ridge.frame.split(targets, rotations), spectra, examples.n_rows(batch))
+        sectors, turned = (
+            ridge.frame.split(targets, rotations),
+            ridge.frame.split(change, rotations) if change else None,
+        )
+        return Step(batch, rotations, sectors, spectra, examples.n_rows(batch), change_of_zero=turned)
 
     @torch.no_grad()
     def _encoded(self, step: Step, dtype: torch.dtype) -> Step:
@@ -122,6 +130,7 @@ class Steps:
         kept = {
             "encoded": ridge.encode(features(step.batch), step.batch, step.rotations),
             "targets": step.targets,
+            "change_of_zero": step.change_of_zero,
             "rotations": step.rotations if step.spectra else {},
         }
         kept = tree_map_only(Tensor, lambda x: x.to(dtype).contiguous() if x.is_floating_point() else x, kept)

@@ -29,7 +29,14 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 
-_NEW_KEYS = {"component_bits": (16, 64), "linear_term": ("sparse",), "lowdin": (0,), "clip": (None,)}
+_NEW_KEYS = {
+    "component_bits": (16, 64),
+    "linear_term": ("sparse",),
+    "lowdin": (0,),
+    "clip": (None,),
+    "zero": ("labels",),
+    "radial": ("gto",),
+}
 """Keys that release 1 lacked, and the values with which a run can go on from its checkpoints."""
 
 
@@ -94,5 +101,7 @@ class Checkpoints:
 
 
 def _without_new_keys(config: Config) -> Config:
+    if "counted" in config:  # a custom basis, which had no cores
+        return {"shells": config["shells"], "core_electrons": {}}
     kept = ((key, value) for key, value in config.items() if value not in _NEW_KEYS.get(key, ()))
     return {key: _without_new_keys(value) if isinstance(value, dict) else value for key, value in kept}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals.spectra import occupied_projector
 from ncenter_torch.settings import Settings, number, whole
+from ncenter_torch.structures.batch import Batch
 from ncenter_torch.symmetry.equivariants import Key
 
 
@@ -95,6 +96,18 @@ class Loss(Settings):
                 errors["dipole"].append(-2 * (occupied_projector(matrix, n) * position).sum(dim=(1, 2)) - dipole)
         terms = [getattr(self, name) * _size(torch.cat(own)) for name, own in errors.items() if own]
         return torch.stack(terms).sum()
+
+
+def at_best_zero(
+    targets: Mapping[Any, Tensor], change: Mapping[Any, Tensor], predicted: Mapping[Any, Tensor], batch: Batch
+) -> dict[Any, Tensor]:
+    """Return the targets H + cS, with the c for each structure that brings them closest to the prediction."""
+    sums = batch.positions.new_zeros(len(batch), 2)
+    for key, overlap in change.items():
+        terms = torch.stack([overlap * (predicted[key] - targets[key]), overlap * overlap], dim=1).sum(dim=(2, 3))
+        sums = sums.index_add(0, batch.owners(key.elements), terms.to(sums))
+    shifts = sums[:, 0] / sums[:, 1].clamp(min=1e-30)
+    return {key: x + change[key] * shifts[batch.owners(key.elements), None, None].to(x) for key, x in targets.items()}
 
 
 def _size(errors: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ncenter_torch.models.model import Model
 from ncenter_torch.settings import Config, require_positive
 from ncenter_torch.training import ranks
 from ncenter_torch.training.gradient.batches import Step, TestStep
-from ncenter_torch.training.gradient.losses import Loss
+from ncenter_torch.training.gradient.losses import Loss, at_best_zero
 from ncenter_torch.training.gradient.optimiser import Soap
 
 WARM_UP_STEPS = 50
@@ -81,7 +81,10 @@ class TrainingModule(lightning.LightningModule):
             encoded = step.encoded or exact(ridge.encode)(inputs, step.batch, step.rotations)
             predicted = (ridge.decode if ridge.needs_gradients else exact(ridge.decode))(encoded)
         with exact:
-            total = self.loss.of_blocks(predicted, step.targets, step.n_rows)
+            targets = step.targets
+            if step.change_of_zero is not None:
+                targets = at_best_zero(targets, step.change_of_zero, predicted, step.batch)
+            total = self.loss.of_blocks(predicted, targets, step.n_rows)
             if self.loss.lowdin:
                 errors = {key: predicted[key] - wanted for key, wanted in step.targets.items()}
                 total = total + self.loss.of_lowdin(self._matrices(errors, step), step.spectra)

@@ -84,7 +84,7 @@ def test_a_bad_entry_leaves_no_file(entries, tmp_path, change, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.create("version", 2), "newer format version 2"),
+        (lambda file: file.attrs.create("version", 3), "newer format version 3"),
         (lambda file: file.attrs.pop("format"), "not an ncenter dataset"),
         (lambda file: file.attrs.create("theory", "{"), "damaged"),
         (lambda file: file.pop("atoms"), "damaged"),
