@@ -18,8 +18,6 @@ PAIR_STEPS = 300_000
 """The network sees about this many pairs in all, which takes a few minutes on two cores."""
 
 CRYSTAL_THEORY = Theory("gth-szv", "pbe")
-RADIAL_PER_LENGTH = 1.8
-"""A crystal's pairs get this many radial functions for each Å of their cutoff."""
 
 
 def recipe_of(job: Job) -> Recipe:
@@ -60,9 +58,6 @@ def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
         words.append(f"trainer.epochs={recipe['trainer']['epochs']}")
     if crystals and (labelled := source.labelled(crystals)[0]):
         cutoff = recipe["features"]["pair"]["cutoff"] = max(map(needed_pair_cutoff, labelled))
-        recipe["features"]["pair"]["n_max"] = recipe["features"]["pair_radial"][0] = max(
-            16, round(RADIAL_PER_LENGTH * cutoff)
-        )
         words.append(f"features.pair.cutoff={cutoff:g}")
     for key in {key.split(".")[1] for key in job.typed if key.startswith("trainer.")}:
         recipe["trainer"][key] = job.settings["trainer"][key]

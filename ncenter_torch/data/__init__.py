@@ -4,14 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ncenter_torch.data.convert.overlaps import read_overlaps
     from ncenter_torch.data.dataset import Dataset, read, write
     from ncenter_torch.data.labelling.labels import label
     from ncenter_torch.data.loading import collate
     from ncenter_torch.data.structures import read_structures
 
-__all__ = ["Dataset", "collate", "label", "read", "read_structures", "write"]
+__all__ = ["Dataset", "collate", "label", "read", "read_overlaps", "read_structures", "write"]
 
-_MODULES = {"collate": "loading", "label": "labelling.labels", "read_structures": "structures"}
+_MODULES = {
+    "collate": "loading",
+    "label": "labelling.labels",
+    "read_overlaps": "convert.overlaps",
+    "read_structures": "structures",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,8 @@ class GeometrySettings(FeatureSettings):
 
     pair_cutoff: Positive = 7.0
 
+    gives_blocks = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cutoff > self.pair_cutoff:

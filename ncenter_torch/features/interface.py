@@ -35,6 +35,9 @@ class FeatureSettings(PartSettings):
     level: ClassVar[str | None] = None
     """The integrals that the features read from the batch, if any."""
 
+    gives_blocks: ClassVar[bool] = True
+    """False for features that only set the cutoffs of the batch, which the head then reads itself."""
+
     def reach(self) -> float:
         """Return the features' pair cutoff, which decides what kinds of pairs the training structures have."""
         if (cutoff := getattr(self, "pair_cutoff", None) or getattr(self, "cutoff", None)) is None:

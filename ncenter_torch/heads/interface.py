@@ -37,8 +37,8 @@ class HeadSettings(PartSettings):
 
     def require_suitable(self, features: FeatureSettings, target: str, n_centers: int) -> None:
         """Refuse features, or a target, that the head does not serve."""
-        if features.name == "geometry":
-            raise InputError("features=geometry gives no features, and so takes model=shared.")
+        if not features.gives_blocks:
+            raise InputError(f"features={features.name} gives no features, and so takes model=shared.")
 
     def build(self, features: Features, outputs: Mapping[BlockKey, int], request: Request | None = None) -> "Head":
         primary = {"primary": features.primary} if "primary" in inspect.signature(self.part).parameters else {}

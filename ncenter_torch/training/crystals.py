@@ -3,22 +3,33 @@
 import logging
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 
 import numpy as np
+import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.data.convert.two_center import require_two_center
 from ncenter_torch.data.dataset import name_of
 from ncenter_torch.errors import InputError
+from ncenter_torch.evaluation.crystals import KPOINTS, blind_difference, block_squares, difference, fermi_level
 from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.orbitals.sparse import MAX_DENSE
+from ncenter_torch.orbitals.spectra import MIN_OVERLAP
 from ncenter_torch.structures.cutoff import CUTOFF_WIDTH
+from ncenter_torch.training import ranks
 from ncenter_torch.training.settings import Recipe
 
 log = logging.getLogger(__name__)
 
 SIGNIFICANT = 1e-4
 """Blocks with a larger element (Hartree) should lie within the pair cutoff."""
+
+SMALL_OVERLAP = 3e-3
+"""Directions of S(k) below this may make ghost bands. Dropping higher ones would cost the true bands too much."""
+
+MAX_CHECKED = 20
 
 
 def learns_overlap(
@@ -80,4 +91,25 @@ def reach_of(crystal: ElectronicStructure) -> float:
 
 
 def overlap_threshold(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -> float:
-    return 1e-4
+    """Return the threshold for a model that has these (predicted, reference) crystals.
+
+    It is the largest error of S(k) plus that of H(k) − E_F S(k) in Hartree, along the overlap's small directions. An
+    eigenvalue of S above that cannot magnify them to more than a Hartree, and the bands of such directions lie higher.
+    """
+    crystals = islice((pair for pair in pairs if pair[1].is_crystal), MAX_CHECKED)
+    errors = ranks.gather([_error_in_small_directions(*pair) for pair in crystals])
+    return float(f"{np.clip(max(chain([0.0], *errors)), MIN_OVERLAP, SMALL_OVERLAP):.2g}")
+
+
+def _error_in_small_directions(predicted: ElectronicStructure, reference: ElectronicStructure) -> float:
+    of_hamiltonian = blind_difference(predicted, reference, fermi_level(reference))
+    of_overlap, size = difference(predicted.sparse_overlap, reference.sparse_overlap), reference.sparse.shape[-1]
+    if size > MAX_DENSE:
+        return sum(block_squares(of_hamiltonian).values()) ** 0.5
+    errors = [0.0]
+    for kpoint in torch.from_numpy(KPOINTS[: 1 + 1000 // size, None]):
+        values, vectors = torch.linalg.eigh(reference.sparse_overlap.to_dense(kpoint)[0])
+        if (small := vectors[:, values < SMALL_OVERLAP]).numel():
+            parts = (small.mH @ each.to_dense(kpoint) @ small for each in (of_hamiltonian, of_overlap))
+            errors.append(sum(float(torch.linalg.matrix_norm(part, 2).max()) for part in parts))
+    return max(errors)

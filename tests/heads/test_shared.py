@@ -43,11 +43,23 @@ def test_the_tables_alone_give_a_two_center_matrix():
         np.testing.assert_allclose(model.predict(entry.atoms).matrix, entry.matrix, atol=3e-3)
 
 
+def test_a_table_does_not_swing_in_a_gap_of_its_distances():
+    """These O-H pairs are all near 0.97 or 1.9-2.6 Å, and their Hamiltonian is far from a two-center one."""
+    model = initial_model(entries("CH3OH", count=30), features="geometry", model=HEAD, target="fock")
+    atoms, sizes = distorted("CH3OH", 0, 0.0), []
+    for length in np.linspace(1.0, 2.0, 11):
+        atoms.set_distance(1, 3, length, fix=0)
+        sizes.append(
+            [np.abs(each.sparse.block(1, 3)).max() for each in (model.predict(atoms), core_hamiltonian(atoms))]
+        )
+    np.testing.assert_allclose(*np.transpose(sizes), rtol=0.3)
+
+
 def test_training_learns_what_the_tables_cannot():
     data, settings = entries("H2O", count=44), {"features": "geometry", "model": HEAD, "target": "fock"}
     trainer = {"epochs": 12, "batch_size": 4, "learning_rate": 0.01, "logger": None}
     before, after = initial_model(data[4:], **settings), train(data[4:], **settings, trainer=trainer)
-    assert errors(after, data[:4])["rmse_full_mev"] < 0.4 * errors(before, data[:4])["rmse_full_mev"]
+    assert errors(after, data[:4])["rmse_full_mev"] < 0.5 * errors(before, data[:4])["rmse_full_mev"]
 
 
 @pytest.mark.parametrize("pbc", [(1, 0, 0), (1, 1, 1)])

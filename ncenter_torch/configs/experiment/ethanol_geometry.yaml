@@ -12,7 +12,7 @@ data:
     molecule: ethanol
 
 trainer:
-  epochs: 24
+  epochs: 14
   batch_size: 4
   learning_rate: 0.0025
   validation_fraction: 0.025

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ncenter_torch.errors import InputError
-from ncenter_torch.features.geometry import GeometrySettings
 from ncenter_torch.features.interface import Features, FeatureSettings, Request
 from ncenter_torch.heads.interface import Head, HeadSettings, Labelled, Samples
 from ncenter_torch.heads.network.layers import AtomFeatures, BondAxes, Edges, Interaction, PairFeatures, random_weight
@@ -52,7 +51,7 @@ class SharedSettings(HeadSettings):
     def require_suitable(self, features: FeatureSettings, target: str, n_centers: int) -> None:
         if target == "property":
             raise InputError("model=shared serves matrices only. For a property, use model=network.")
-        if not (features.level or isinstance(features, GeometrySettings)) or getattr(features, "correlations", False):
+        if (features.gives_blocks and not features.level) or getattr(features, "correlations", False):
             raise InputError("model=shared takes features=geometry, or integrals with features.correlations=false.")
 
     def build(self, features: Features, outputs: Mapping[BlockKey, int], request: Request | None = None) -> Head:

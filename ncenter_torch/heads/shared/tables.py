@@ -13,8 +13,9 @@ from ncenter_torch.symmetry.equivariants import SCALAR
 N_SITE = 8
 """The radial functions of a neighbour's effect on an atom's own block."""
 
-ROUGHNESS = 1e-7
-"""The penalty on the n-th radial function is this times 1 + n⁴, so that a table stays smooth where it has no data."""
+ROUGHNESS, STIFFNESS = 1e-7, 20.0
+"""The penalty on the n-th radial function is 1 + n⁴ times the first, plus the second times the share of the squares that
+no table explains. Many-body terms are noise to a table, which would otherwise swing wildly where it has no data."""
 
 Padded = tuple[Graph, Tensor, Tensor]
 """A batch, and blocks (sample, matrix, n, n) on its atoms and on its pairs."""
@@ -117,6 +118,7 @@ class Tables(Float64):
         irreps = [irrep for irrep in padding.by_irrep if irrep.sigma > 0]  # in the order of the Σ⁺ channels
         width, n_outputs = 1 + n_elements * N_SITE, like[0].numel()
         of_pairs = like.new_zeros(n_elements**2, N_RADIAL, N_RADIAL + n_outputs)  # Xᵀ [X | Y]
+        squares = like.new_zeros(n_elements**2, n_outputs)
         of_sites = [like.new_zeros(n_elements, width, width + like.shape[1] * len(padding.by_irrep[k])) for k in irreps]
         for graph, atoms, pairs in samples:
             targets = padding.split(padding.couple(atoms.double()))
@@ -127,6 +129,7 @@ class Tables(Float64):
                 x = radial * bonds.fading[:, None]
                 y = padding.to_axial(blocks, padding.rotations(matrices))[0].flatten(1)
                 _add_moments(of_pairs, i * n_elements + j, x[:, None], y[:, None])
+                squares.index_add_(0, i * n_elements + j, y**2)
                 reaching = radial[:, :N_SITE] * bonds.reach()[:, None]
                 for density, irrep in zip(densities, irreps, strict=True):
                     axis = matrices[irrep.lam][:, irrep.lam, :, None]  # what m=0 along the bond is on the lab's axes
@@ -136,15 +139,19 @@ class Tables(Float64):
                 x = density.unflatten(0, (-1, n_elements)).transpose(1, 2).flatten(2)
                 x = torch.nn.functional.pad(x, (1, 0), value=100.0 * (irrep == SCALAR))  # so large that it is free
                 _add_moments(moments, graph.elements, x, targets[irrep].flatten(2))
-        of_pairs, *of_sites = _summed([of_pairs, *of_sites], gather)
+        squares, of_pairs, *of_sites = _summed([squares, of_pairs, *of_sites], gather)
 
         penalty = ROUGHNESS * (1 + torch.arange(N_RADIAL).to(like) ** 4)
         present = padding.present(*_all_pairs(n_elements, like.device)).to(like)
         channels = padding.per_channel(padding.per_shell(present[:, 0]).sign())[0]
         present = channels.repeat(1, like.shape[1])  # (kind, output)
         xx, xy = of_pairs.split([N_RADIAL, n_outputs], dim=-1)
-        pooled = torch.linalg.solve(torch.einsum("ko,kab->oab", present, xx) + penalty.diag(), xy.sum(dim=0).T).T
-        own = torch.linalg.solve(xx + penalty.diag(), xy + penalty[:, None] * pooled) * present[:, None]
+        all_xx, all_xy = torch.einsum("ko,kab->oab", present, xx), xy.sum(dim=0).T
+        pooled = _smooth_fit(all_xx, all_xy, squares.sum(dim=0), torch.zeros_like(all_xy))
+        own = (
+            torch.stack([_smooth_fit(*terms, pooled) for terms in zip(xx, xy.mT, squares, strict=True)]).mT
+            * present[:, None]
+        )
         self.pair += own.view_as(self.pair)
 
         penalty = torch.cat([penalty[:1], 10 * penalty[:N_SITE].repeat(n_elements)]).diag()
@@ -152,6 +159,19 @@ class Tables(Float64):
         weights = torch.cat([each.unflatten(-1, (like.shape[1], -1)) for each in solved], dim=-1)
         self.constant += 100 * weights[:, 0]
         self.site += weights[:, 1:].unflatten(1, (n_elements, N_SITE))
+
+
+def _smooth_fit(xx: Tensor, xy: Tensor, squares: Tensor, prior: Tensor) -> Tensor:
+    """Return the coefficients (output, radial function), drawn towards `prior` as far as each output is noisy."""
+    shape = 1 + torch.arange(N_RADIAL).to(xy) ** 4
+
+    def fit(strength: Tensor) -> Tensor:
+        penalty = strength[:, None] * shape
+        return torch.linalg.solve(xx + penalty.diag_embed(), xy + penalty * prior)
+
+    trial = fit(torch.full_like(squares, 1000 * ROUGHNESS))
+    unexplained = squares - (trial * (2 * xy - (xx @ trial[..., None])[..., 0])).sum(dim=1)
+    return fit(ROUGHNESS + STIFFNESS * (unexplained / squares.clamp(min=1e-30)).clamp(0, 1))
 
 
 def inverse(sizes: Tensor) -> Tensor:

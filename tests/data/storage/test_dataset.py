@@ -139,3 +139,11 @@ def test_open_shells_and_stored_overlaps_among_other_entries(entries, tmp_path):
         np.testing.assert_array_equal(ours.overlap, given.known_overlap)
     with pytest.raises(InputError, match=r"structure 1 .*all structures have a known overlap or none"):
         write(tmp_path / "other.h5", [entries[0], replace(entries[2], known_overlap=None)])
+
+
+def test_version_2_stays_readable():
+    """Its crystal is a chain of s orbitals with opposite levels for the two spins, and a hopping of -0.1."""
+    (chain,) = read(Path(__file__).parents[2] / "fixtures" / "dataset_v2.h5")
+    assert (chain.overlap_threshold, chain.atoms.get_initial_magnetic_moments().tolist()) == (1e-4, [1.0])
+    assert chain.basis.n_electrons([3]) == 1 and chain.is_crystal
+    np.testing.assert_allclose(chain.bands([[0.5, 0, 0]]).ravel(), [-0.1, 0.5], atol=1e-12)
