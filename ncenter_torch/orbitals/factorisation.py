@@ -63,7 +63,7 @@ class Factorisation:
     def _solve(self, columns: Tensor) -> Tensor:
         parts, result = [columns[own] for own in self.slices], torch.empty_like(columns)
         for n in range(1, len(parts)):
-            parts[n] -= self.upper[n - 1].mH @ parts[n - 1]
+            parts[n] -= (parts[n - 1].mH @ self.upper[n - 1]).mH
         solved = columns[:0]
         for n in reversed(range(len(parts))):
             solved = torch.linalg.lu_solve(*self.diagonal[n], parts[n]) - self.upper[n] @ solved

@@ -19,11 +19,11 @@ PENALTY = 1.0
 OFFSET = 3.1e-5
 """Added to the energy (Hartree), which may be exactly that of a band, as a Fermi level at a Dirac point is."""
 
-DEPTH, MAX_RESTARTS = 5, 60
+DEPTH, MAX_RESTARTS = 7, 40
 SPARE = 8
 """The iteration carries this many more vectors than are wanted."""
 
-RESIDUAL = 3e-5
+RESIDUAL = 1e-4
 """The iteration ends when H c − ε S c is this small (Hartree). The error of ε is of second order in it."""
 
 

@@ -93,7 +93,7 @@ def reach_of(crystal: ElectronicStructure) -> float:
 def overlap_threshold(pairs: Iterable[tuple[ElectronicStructure, ElectronicStructure]]) -> float:
     """Return the threshold for a model that has these (predicted, reference) crystals.
 
-    It is the largest error of S(k) plus that of H(k) − E_F S(k) in Hartree, along the overlap's small directions. An
+    It is the largest error of S(k), plus along the overlap's small directions that of H(k) − E_F S(k) in Hartree. An
     eigenvalue of S above that cannot magnify them to more than a Hartree, and the bands of such directions lie higher.
     """
     crystals = islice((pair for pair in pairs if pair[1].is_crystal), MAX_CHECKED)
@@ -109,6 +109,7 @@ def _error_in_small_directions(predicted: ElectronicStructure, reference: Electr
     errors = [0.0]
     for kpoint in torch.from_numpy(KPOINTS[: 1 + 1000 // size, None]):
         values, vectors = torch.linalg.eigh(reference.sparse_overlap.to_dense(kpoint)[0])
+        errors.append(float(torch.linalg.eigvalsh(of_overlap.to_dense(kpoint)).abs().max()))
         if (small := vectors[:, values < SMALL_OVERLAP]).numel():
             parts = (small.mH @ each.to_dense(kpoint) @ small for each in (of_hamiltonian, of_overlap))
             errors.append(sum(float(torch.linalg.matrix_norm(part, 2).max()) for part in parts))

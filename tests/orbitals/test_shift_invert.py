@@ -53,7 +53,7 @@ def test_bands_near_an_energy_are_the_dense_ones(settings, energy):
     for kpoint, first, levels, vectors in zip(K, found.first, found.energies, found.vectors, strict=True):
         matrix, overlap = dense(entry, kpoint)
         np.testing.assert_allclose(levels, scipy.linalg.eigvalsh(matrix, overlap)[first : first + 20], atol=1e-6)
-        np.testing.assert_allclose(matrix @ vectors, overlap @ vectors * levels, atol=1e-4)
+        np.testing.assert_allclose(matrix @ vectors, overlap @ vectors * levels, atol=2e-4)
         np.testing.assert_allclose(vectors.conj().T @ overlap @ vectors, np.eye(20), atol=1e-9)
         assert first == 0 or levels[9] < energy + 1e-4 > energy - 1e-4 < levels[10]
     np.testing.assert_allclose(found.weights.sum(axis=1), 1)

@@ -16,4 +16,4 @@ data:
 features:
   density: {cutoff: 7.0, width: 0.4}
   pair: {cutoff: 13.5, n_max: 24, radial: cosine}
-  pair_radial: [24, 12]
+  pair_radial: [24, 8, 3]

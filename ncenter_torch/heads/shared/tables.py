@@ -14,8 +14,8 @@ N_SITE = 8
 """The radial functions of a neighbour's effect on an atom's own block."""
 
 ROUGHNESS, STIFFNESS = 1e-7, 20.0
-"""The penalty on the n-th radial function is 1 + n⁴ times the first, plus the second times the share of the squares that
-no table explains. Many-body terms are noise to a table, which would otherwise swing wildly where it has no data."""
+"""The penalty on the n-th radial function is 1 + n⁴ times the first, plus the second times the share of the squares
+that no table explains. Many-body terms are noise to a table, and would make it swing where it has no data."""
 
 Padded = tuple[Graph, Tensor, Tensor]
 """A batch, and blocks (sample, matrix, n, n) on its atoms and on its pairs."""
