@@ -54,6 +54,7 @@ class MatrixModel(Model[ElectronicStructure]):
         energy_zero: the head gives H minus this times S. Near the Fermi level, errors of S then hardly move a band.
         overlap_threshold: what the predicted bands take as theirs.
         sublattices: [element, sign of its moment, number] for each kind of site, if it learns magnetic crystals.
+        shortest: [element, element, distance] for the closest such pair in training. Closer ones give a warning.
     """
 
     layout: SingleBlocks | StackedBlocks
@@ -77,6 +78,7 @@ class MatrixModel(Model[ElectronicStructure]):
         energy_zero: float = 0.0,
         overlap_threshold: float | None = None,
         sublattices: Sequence[Sequence[int]] = (),
+        shortest: Sequence[Sequence[float]] = (),
         **shared: Any,
     ) -> None:
         MatrixTarget(target, baseline, zero=zero)  # checks them
@@ -101,6 +103,7 @@ class MatrixModel(Model[ElectronicStructure]):
         self.settings |= {"charges": self.charges, "target": target, "baseline": baseline}
         self.settings |= {"spins": self.spins, "states": self.states}
         self.settings |= {"sublattices": self.sublattices.to_json()} if sublattices else {}
+        self.settings |= {"shortest": [list(row) for row in shortest]} if shortest else {}
         self.settings |= {"zero": zero} if zero != "free" else {}
         self.set_energy_zero(energy_zero)
         self.set_overlap_threshold(overlap_threshold)
@@ -248,6 +251,8 @@ class MatrixModel(Model[ElectronicStructure]):
     def _predict(self, structures: list[Atoms], names: Sequence[str]) -> list[ElectronicStructure]:
         predictions = self.offset.predict(structures, names, self._learned)
         warn_of_novelty(names, [prediction.novelty or 0 for prediction in predictions])
+        if shortest := self.settings.get("shortest"):
+            scope.warn_of_short_pairs(structures, names, shortest)
         return predictions
 
     def _learned(self, structures: Sequence[Atoms], computed: Computed) -> list[ElectronicStructure]:

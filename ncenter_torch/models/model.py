@@ -109,6 +109,10 @@ class Model(nn.Module, Generic[Prediction]):
             self.register_load_state_dict_pre_hook(_resize_buffers)
 
         self.sees_field = self.features.sees_field
+        if not self.sees_field and np.any(self.fields) and not of_features.gives_blocks:
+            raise InputError(
+                f"the structures are in a field, which features={of_features.name} cannot see. Use density or integrals."
+            )
         if not self.sees_field and len(self.fields) > 1:
             raise InputError("the structures are in different fields, which takes features.field_order=1.")
         if not self.sees_field and np.any(self.fields) and self.head.equivariant:

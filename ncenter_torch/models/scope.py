@@ -12,9 +12,12 @@ from ncenter_torch.chemistry.checks import molecular_spin
 from ncenter_torch.chemistry.state import charge_of, field_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.features.interface import Features
+from ncenter_torch.structures.tuples import find_pairs
 from ncenter_torch.symmetry.blocks import Elements, symbols
 
 log = logging.getLogger(__name__)
+
+BONDING, SHORTER = 3.0, 0.88
 
 States = dict[str, list[int]]
 """Formula -> [charge, spin], for features that cannot tell two states of a molecule apart."""
@@ -44,6 +47,28 @@ def warn_of_unseen(unseen: Mapping[Elements, str]) -> None:
     """Take the first structure that has each kind of pair."""
     for kind, name in unseen.items():
         log.warning("%s has %s pairs, which no training structure had. Expect larger errors.", name, symbols(kind))
+
+
+def shortest_pairs(structures: Iterable[Atoms], known: Iterable[Sequence[float]] = ()) -> dict[Elements, float]:
+    """Return the least distance (Å) of each pair of elements within `BONDING`. `known` has rows [z, z', distance]."""
+    shortest: dict[Elements, float] = {(int(first), int(second)): length for first, second, length in known}
+    for atoms in structures:
+        pairs, _, vectors = find_pairs([atoms], BONDING)
+        kinds, lengths = np.sort(atoms.numbers[pairs])[:, ::-1], np.linalg.norm(vectors, axis=1).round(3)
+        for kind in set(map(tuple, kinds.tolist())):
+            shortest[kind] = min(shortest.get(kind, BONDING), float(lengths[(kinds == kind).all(axis=1)].min()))
+    return dict(sorted(shortest.items()))
+
+
+def warn_of_short_pairs(structures: Sequence[Atoms], names: Sequence[str], known: Iterable[Sequence[float]]) -> None:
+    """Name the first structure in which two elements are clearly closer than they were in training."""
+    limits, warned = shortest_pairs([], known), set[Elements]()
+    for atoms, name in zip(structures, names, strict=True):
+        for kind, length in shortest_pairs([atoms]).items():
+            if length < SHORTER * (limit := limits.get(kind, BONDING)) and kind not in warned:
+                warned.add(kind)
+                message = "%s has %s at %.2f Å, but no training structure had it below %.2f Å. Expect large errors."
+                log.warning(message, name, symbols(kind), length, limit)
 
 
 def may_have_other_kinds(atoms: Atoms, served: list[Elements], n_centers: int) -> bool:

@@ -155,6 +155,8 @@ def _arguments(dataset: Entries, structures: list[Atoms], recipe: Recipe, init: 
         is_outdated = init.basis.counted is None and bases[0].counted is not None
         bases.append(init.basis.with_valence({}) if is_outdated else init.basis)
     can_relax = recipe.baseline in COARSE_LEVELS and target in RELAXED_TARGETS
+    known = init.settings.get("shortest", ()) if init else ()
+    shortest = scope.shortest_pairs(structures, known) if recipe.head.serves_any_pair else {}  # its tables end there
     sees_state = recipe.features.level or target == "overlap"
     return {
         "with_overlap": crystals.learns_overlap(dataset, structures, recipe, init),
@@ -163,6 +165,7 @@ def _arguments(dataset: Entries, structures: list[Atoms], recipe: Recipe, init: 
         "target": target,
         "baseline": recipe.baseline,
         "zero": getattr(recipe.target, "zero", "free"),
+        "shortest": [[*kind, length] for kind, length in shortest.items()],
         "sublattices": sublattices.to_json(),
         "relaxed": init.relaxed if init else can_relax and recipe.trainer.loss.uses_matrices,
         "charges": sorted({*map(charge_of, structures), *(init.charges if init else ())}),

@@ -100,6 +100,15 @@ def test_a_pair_that_no_training_structure_had_is_served_with_a_warning(caplog, 
         model.predict(distorted("NH3", 0))
 
 
+def test_a_pair_that_is_closer_than_any_in_training_gives_a_warning(caplog, tmp_path):
+    nct.save(scrambled(entries("H2O")), tmp_path / "model.safetensors")
+    model = nct.load(tmp_path / "model.safetensors")
+    model.predict(distorted("H2O", 9, 0.04))
+    assert not caplog.text
+    model.predict(distorted("H2", 0, 0.0))
+    assert "has H-H at 0.74 Å, but no training structure had it below 1." in caplog.text
+
+
 @pytest.mark.parametrize("features", ["geometry", "one_electron"])
 def test_new_elements_and_shells_leave_the_old_results_as_they_are(features):
     theory = Theory("def2-svp")

@@ -94,10 +94,9 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
 
 def _as_in_release_1(choices: dict[str, str], typed: Collection[str]) -> dict[str, str]:
     """`qm7_network` had another head then. A command that sets what only that head takes still gets it."""
-    keys = {"model.name", "model.frame", "model.regulariser", "model.folds", "model.whiten", "features.correlations"}
-    is_old = (
-        keys.intersection(typed) or choices.get("features") == "density" or choices.get("model", "shared") != "shared"
-    )
+    keys = {"model.frame", "model.regulariser", "model.folds", "model.whiten", "features.correlations"}
+    is_old = keys.intersection(typed) or choices.get("features") == "density" or choices.get("trainer") == "closed_form"
+    is_old = choices["model"] != "shared" if "model" in choices else is_old
     return (
         choices | {"experiment": "qm7_ridge_network"}
         if is_old and choices.get("experiment") == "qm7_network"
@@ -147,6 +146,17 @@ def _compose(arguments: Arguments, choices: dict[str, str]) -> tuple[DictConfig,
             built_in = hydra.compose(arguments.command, named)
             with open_dict(built_in):
                 config = cast(DictConfig, OmegaConf.merge(built_in, config))
+        if (
+            arguments.config_dir is None
+            and "experiment" in choices
+            and (swapped := choices.keys() & {"features", "model"})
+        ):
+            alone = hydra.compose(arguments.command, [word for word in selection if not word.startswith("+")])
+            with open_dict(config):  # the experiment's keys for the part that has been replaced
+                for group, key in [
+                    (group, key) for group in swapped for key in config[group] if key not in alone[group]
+                ]:
+                    del config[group][key]
     return config, leaves(_plain(built_in, resolve=False))
 
 

@@ -19,7 +19,7 @@ from ncenter_torch.training.gradient.bar import EpochBar
 from ncenter_torch.training.gradient.batches import Step, Steps
 from ncenter_torch.training.gradient.checkpoints import Checkpoints
 from ncenter_torch.training.gradient.interruptions import Interruptions
-from ncenter_torch.training.gradient.module import TrainingModule
+from ncenter_torch.training.gradient.module import WARM_UP_STEPS, TrainingModule
 from ncenter_torch.training.launchers import environment
 from ncenter_torch.training.settings import TrainerSettings
 
@@ -125,6 +125,10 @@ def fit_gradient(
         for generator in _generators(device):
             generator.manual_seed(seed + ranks.own())
         trainer.fit(module, training, validation, ckpt_path=resumed, weights_only=True)
+    if 0 < trainer.global_step < WARM_UP_STEPS:
+        log.info(
+            "Training took only %d steps, but the learning rate warms up for %d.", trainer.global_step, WARM_UP_STEPS
+        )
     examples.model.load_state_dict(module.best_weights, strict=False)
 
 

@@ -144,8 +144,20 @@ def test_a_users_experiment_is_checked_too(ncenter, tmp_path, name, text, messag
 
 @pytest.mark.parametrize(
     ("word", "head"),
-    [("model.width=32", "shared"), ("model.regulariser=1e-4", "network"), ("features.correlations=true", "network")],
+    [
+        ("model.width=32", "shared"),
+        ("model=shared features.correlations=false", "shared"),
+        ("model.regulariser=1e-4", "network"),
+        ("features.correlations=true", "network"),
+        ("trainer=closed_form", "network"),
+    ],
 )
 def test_qm7_network_keeps_its_earlier_head_for_the_keys_that_only_that_takes(word, head):
-    (job,) = jobs("train", "+experiment=qm7_network", word)
+    (job,) = jobs("train", "+experiment=qm7_network", *word.split())
     assert job.settings["model"]["name"] == head
+
+
+@pytest.mark.parametrize("words", ["+experiment=ethanol_network", "+experiment=crystal features=geometry"])
+def test_another_part_drops_the_keys_that_an_experiment_has_for_its_own(words):
+    (job,) = jobs("train", "model=shared", *words.split())
+    training.check_settings(**{group: job.settings[group] for group in ("features", "model", "target", "trainer")})
