@@ -111,7 +111,7 @@ class Model(nn.Module, Generic[Prediction]):
         self.sees_field = self.features.sees_field
         if not self.sees_field and np.any(self.fields) and not of_features.gives_blocks:
             raise InputError(
-                f"the structures are in a field, which features={of_features.name} cannot see. Use density or integrals."
+                f"features={of_features.name} cannot see the field of the structures. Use features=density."
             )
         if not self.sees_field and len(self.fields) > 1:
             raise InputError("the structures are in different fields, which takes features.field_order=1.")

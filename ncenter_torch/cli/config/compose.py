@@ -153,10 +153,9 @@ def _compose(arguments: Arguments, choices: dict[str, str]) -> tuple[DictConfig,
         ):
             alone = hydra.compose(arguments.command, [word for word in selection if not word.startswith("+")])
             with open_dict(config):  # the experiment's keys for the part that has been replaced
-                for group, key in [
-                    (group, key) for group in swapped for key in config[group] if key not in alone[group]
-                ]:
-                    del config[group][key]
+                for group in swapped:
+                    for key in set(config[group]) - set(alone[group]):
+                        del config[group][key]
     return config, leaves(_plain(built_in, resolve=False))
 
 
