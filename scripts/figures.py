@@ -18,8 +18,8 @@ import ncenter_torch as nct
 from ncenter_torch.chemistry.molecule import to_mole
 from ncenter_torch.cli import main as ncenter
 from ncenter_torch.cli.reports import plots
-from ncenter_torch.cli.reports.bands import standard_path
 from ncenter_torch.data import label
+from ncenter_torch.data.kpaths import standard_path
 from ncenter_torch.data.samplers import sample_graphene
 from ncenter_torch.symmetry.harmonics import clebsch_gordan
 

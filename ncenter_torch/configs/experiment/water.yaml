@@ -6,13 +6,13 @@ data:
     temperature: null
 
 features:
-  density: {cutoff: 4.0, width: 0.2, n_max: 10, l_max: 12}
+  density: {cutoff: 3.2, width: 0.2, n_max: 7, l_max: 12}
   pair: {width: 0.5, n_max: 8, l_max: 0}
   lambda_max: [12, 12, 4]  # the entries for ν=3 apply only with features.nu=3
-  channels: [12, 350]
-  product_channels: [12, 6]
-  pair_channels: [12, 16]
-  pair_radial: [7]
+  channels: [10, 300]
+  product_channels: [10, 6]
+  pair_channels: [10, 30]
+  pair_radial: [8]
   component_bits: 8
 
 model:

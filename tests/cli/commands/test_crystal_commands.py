@@ -9,8 +9,8 @@ from ase.build import bulk, graphene
 from crystals import KPOINTS, gaussian_crystal, skewed
 
 import ncenter_torch as nct
-from ncenter_torch.cli.reports.bands import standard_path
 from ncenter_torch.data.formats.export import write_deeph
+from ncenter_torch.data.kpaths import standard_path
 
 
 def test_from_deeph_folders_to_predicted_bands_and_back(ncenter):
