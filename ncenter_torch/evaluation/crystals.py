@@ -78,7 +78,7 @@ def blind_difference(predicted: ElectronicStructure, reference: ElectronicStruct
     errors, overlap = difference(predicted.sparse, wanted), predicted.sparse_overlap
     both = stack([errors if errors.ndim == 2 else errors.map(lambda x: x.mean(dim=0)), overlap])
     along, squares = np.sum([len(kind) * (x * x[1]).sum(dim=(1, 2, 3)).numpy() for kind, x in both.values.items()], 0)
-    return errors.plus(-along / squares, overlap)
+    return errors.plus(-along / squares if squares else 0, overlap)
 
 
 def difference(predicted: BlockMatrix, reference: BlockMatrix) -> BlockMatrix:

@@ -90,8 +90,8 @@ def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference
     weights, errors, occupied = np.empty((0, len(owners))), np.empty(0), np.empty(0)
     with suppress(InputError):  # no levels: it is no Hamiltonian, or it lacks an overlap or a count of electrons
         alike = replace(predicted, known_overlap=reference.known_overlap)  # the overlap sets the number of levels
-        occupied = np.sign(alike.occupations.ravel())
-        weights = alike.lowdin_orbitals.swapaxes(-1, -2).reshape(-1, len(owners)) ** 2
+        orbitals, occupied = alike.lowdin_orbitals, np.sign(alike.occupations.ravel())
+        weights = orbitals.swapaxes(-1, -2).reshape(-1, len(owners)) ** 2
         errors = np.abs(alike.orbital_energies - reference.orbital_energies).ravel()
     return _Observation(
         error=np.log(matrix_error(predicted, reference) + _TINY),

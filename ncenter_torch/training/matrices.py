@@ -116,7 +116,7 @@ def _fit(
 
     def estimate_errors(model: MatrixModel, fitted: list[int], trial: Trial[MatrixModel]) -> None:
         if model.with_overlap:
-            tried = trial if trial.held_out else trial._replace(held_out=trial.seen)
+            tried = trial if len(trial.held_out) > 1 else Trial(model, fitted, fitted)
             model.set_overlap_threshold(crystals.overlap_threshold(_held_out_predictions(tried, structures, dataset)))
         if len(trial.held_out) < 2:
             log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
@@ -135,7 +135,7 @@ def _fit(
         init,
         start_only,
         None if start_only else estimate_errors,
-        Sublattices.from_json(arguments["sublattices"]).renumbered,
+        as_seen=Sublattices.from_json(arguments["sublattices"]).renumbered,
     )
 
 

@@ -63,7 +63,7 @@ def test_the_estimate_is_invariant_and_survives_the_model_file(model, tmp_path):
 def test_calibration_leaves_the_weights_as_they_are(entries, monkeypatch):
     calibrated = train(entries[:9], features=SMALL).state_dict()
     fit_models = nct.training.matrices.fit_models
-    monkeypatch.setattr("ncenter_torch.training.matrices.fit_models", lambda *given: fit_models(*given[:-1]))
+    monkeypatch.setattr("ncenter_torch.training.matrices.fit_models", lambda *given, **_: fit_models(*given[:-1]))
     plain = train(entries[:9], features=SMALL).state_dict()
     assert calibrated.keys() > plain.keys()
     assert all(torch.equal(calibrated[name], plain[name]) for name in plain)

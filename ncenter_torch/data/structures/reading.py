@@ -99,8 +99,9 @@ def _read_file(path: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]
     structures = []
     try:
         for atoms in _frames(path):
-            structures.append(own := settled(atoms, theory))
+            own = settled(atoms, theory)
             (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
+            structures.append(own)
     except UnknownFileTypeError:
         raise InputError(f"{path} is not a known kind of structure file, such as .xyz, .sdf or .pdb.") from None
     except InputError as error:

@@ -117,7 +117,8 @@ def wrap(atoms):
 @pytest.mark.parametrize("change", [swap, wrap])
 def test_every_atom_is_checked_against_the_blocks(change, tmp_path):
     atoms = skewed(0, (1, 1, 0)).repeat((4, 1, 1))
-    atoms.wrap()
+    if change is wrap:
+        atoms.wrap()
     atoms.cell[0] *= 3
     atoms.positions[4:] += atoms.cell[0] / 3  # so that the last atoms are no neighbours of the first
     write_deeph(tmp_path / "deeph", [gaussian_crystal(atoms)])
