@@ -52,16 +52,17 @@ def calibrate(
         held_out: (predicted, reference) for other structures than `seen`, by a model fitted to `seen`.
     """
     uncertainty = model.new_uncertainty()
-    _fit_whitening(uncertainty, seen)
+    fit_whitening(uncertainty, seen)
     uncertainty.whitening *= (len(seen) / len(fitted)) ** 0.5  # more data lower leverages, but not always errors
     observations = ranks.gather([_observe(uncertainty, *pair) for pair in held_out])
     _fit_errors(uncertainty, [observation for part in observations for observation in part])
-    _fit_whitening(uncertainty, fitted)
+    fit_whitening(uncertainty, fitted)
     _fit_limits(uncertainty, fitted)
     model.set_uncertainty(uncertainty)
 
 
-def _fit_whitening(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
+def fit_whitening(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
+    """Fit the leverages. They need no labels, and already settle which structure's estimated error is the larger."""
     grams = np.zeros(uncertainty.whitening.shape)
     for atoms in structures:
         rows = environments(atoms, uncertainty.elements)

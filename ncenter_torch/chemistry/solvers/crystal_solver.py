@@ -13,8 +13,8 @@ from pyscf.pbc.gto.pseudo import get_vlocG, pp_int
 
 from ncenter_torch.chemistry.lattice import Mesh, half_of
 
-MAX_KEPT_BYTES = 1.5e9
-"""Orbitals on the grid are kept up to this size. The others are evaluated whenever they are needed."""
+KEPT_SHARE = 0.75
+"""Orbitals on the grid are kept up to this part of the cell's `max_memory`. The others are evaluated each time."""
 
 _POINTS = 2048  # of the grid, taken at a time
 
@@ -97,7 +97,7 @@ class _OnGrid:
                 name, points = "GTOval_sph_deriv1" if self._family == "GGA" else "GTOval_sph", self.points[part]
                 values = np.array(self.cell.pbc_eval_gto(name, points, kpts=kpoints), dtype=complex, order="C")
                 values = values.reshape(len(kpoints), -1, len(points), self.cell.nao)
-                if values.nbytes / len(points) * part.stop <= MAX_KEPT_BYTES:
+                if values.nbytes / len(points) * part.stop <= KEPT_SHARE * self.cell.max_memory * 1e6:
                     self._kept[start] = values
             yield part, values
 

@@ -48,10 +48,13 @@ def supports(solver: scf.hf.SCF) -> bool:
     return bool(np.linalg.eigvalsh(solver.get_ovlp())[0] > SMALLEST_OVERLAP)
 
 
-def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None) -> np.ndarray | None:
+def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_close: bool = False) -> np.ndarray | None:
     """Return the converged Fock matrix and leave the results in `solver`, or return None after `max_cycle` cycles.
 
     The fine grid's orbital gradient ends below `conv_tol_grad`, or √`conv_tol` if that is not set.
+
+    Args:
+        is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
     """
     tolerance = solver.conv_tol_grad or np.sqrt(solver.conv_tol)
     core, overlap = solver.get_hcore(), solver.get_ovlp()
@@ -65,8 +68,15 @@ def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None) -> np.
     diis = Diis(overlap)
 
     orbitals = _factors(density, n_spins=len(shape) - 1)
-    fock = core + cheap_repulsion(orbitals) + cheap_semilocal(orbitals)[1]
+    two_electron, coarse = cheap_repulsion(orbitals), cheap_semilocal(orbitals)[1]
+    fock = core + two_electron + coarse
     correction, target, last_gradient = np.zeros_like(fock), max(FIRST_RENEWAL, tolerance), np.inf
+    if is_close:
+        density = np.stack([spin @ spin.T for spin in orbitals])
+        correction = semilocal(orbitals)[1] + _vv10(solver, density)[1] - coarse
+        if cheap_repulsion is not repulsion:
+            correction += repulsion(orbitals) - two_electron
+        fock, target = diis.extrapolate(fock + correction, density), max(REDUCTION * FIRST_RENEWAL, tolerance / 2)
     for cycle in range(1, solver.max_cycle + 1):
         levels, coefficients = solver.eig(fock.reshape(shape), overlap)
         occupations = solver.get_occ(levels, coefficients)

@@ -36,7 +36,7 @@ def test_bands_between_the_mesh_points_are_those_of_pyscf():
 
 
 def test_a_chain_of_distant_atoms_has_the_level_of_the_free_atom(monkeypatch):
-    monkeypatch.setattr(crystal_solver, "MAX_KEPT_BYTES", 5e6)
+    monkeypatch.setattr(crystal_solver, "KEPT_SHARE", 1.25e-3)
     theory, chain = Theory("gth-szv", "lda,vwn", grid_level=0), Atoms("He", cell=[4.9, 0, 0], pbc=(1, 0, 0))
     periodic, free = (label([atoms], theory, progress=False)[0] for atoms in (chain, Atoms("He")))
     assert periodic.is_crystal
