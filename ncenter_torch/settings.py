@@ -86,6 +86,7 @@ NULL = one_of(None)
 FLAG = Rule("true or false", lambda x: isinstance(x, int) and x in (True, False))
 NUMBER = number("a number", lambda x: True)
 POSITIVE = number("a positive number", lambda x: x > 0)
+SHARE = number("a number above 0 and below 1", lambda x: 0 < x < 1)
 PLAIN = Rule("numbers, text, or lists and dictionaries of them", is_plain)
 
 Count = Annotated[int, whole(1)]

@@ -28,6 +28,9 @@ MAX_COORDINATE = 1e6
 MIN_VACUUM = 5.0
 """A periodic structure is a molecule if an empty slab this thick (Å) crosses each periodic direction."""
 
+TOUCHING_OVERLAP = 3e-3
+"""But one whose orbitals overlap more than this with its images is a crystal, whatever its vacuum."""
+
 PERIODIC = "periodic"
 """If this entry of `info` is True, a structure stays a crystal however much vacuum it has."""
 
@@ -186,8 +189,8 @@ def _check_lattice(atoms: Atoms) -> None:
 
 def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:
     charge, spin = charge_of(atoms), spin_of(atoms)
-    if basis is not None and basis.counted is not None:  # another code's, which may fill a level by half
-        basis.n_orbitals(atoms.numbers)
+    if basis is not None and not basis.counts(atoms.numbers):
+        basis.n_orbitals(atoms.numbers)  # refuses an element that it lacks
         return
     electrons = int(atoms.numbers.sum()) - charge
     if basis is not None:
@@ -196,7 +199,8 @@ def _check_electrons(atoms: Atoms, basis: "Basis | None") -> None:
             raise InputError(f"charge {charge} gives it {electrons} electrons, but the basis holds {room}.")
     if electrons <= 0:
         raise InputError(f"charge {charge} leaves it no electrons.")
-    if not 0 <= spin <= electrons or (electrons - spin) % 2:
+    may_half_fill = basis is not None and basis.counted is not None and not spin  # as other codes do
+    if not 0 <= spin <= electrons or ((electrons - spin) % 2 and not may_half_fill):
         is_bare = len(atoms) > 2 and 6 in atoms.numbers and 1 not in atoms.numbers
         advice = "It has no hydrogens: if they are missing, add them. Otherwise check" if is_bare else "Check"
         raise InputError(

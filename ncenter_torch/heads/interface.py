@@ -91,7 +91,10 @@ class Head(Part):
         raise NotImplementedError
 
     def fused_with(self, features: Features) -> Callable[[Batch], Blocks] | None:
-        """Optional: return a quicker way to `self(features(batch), batch)`, valid while no weight changes."""
+        """Optional: return a quicker way to `self(features(batch), batch)`, valid while no weight changes.
+
+        Large structures use it too if it has a method `in_pieces`, which yields its result for each of `Batch.pieces`.
+        """
         return None
 
     def floats_per_sample(self, kind: Elements) -> int:

@@ -252,7 +252,7 @@ class MatrixModel(Model[ElectronicStructure]):
         predictions = self.offset.predict(structures, names, self._learned)
         warn_of_novelty(names, [prediction.novelty or 0 for prediction in predictions])
         if shortest := self.settings.get("shortest"):
-            scope.warn_of_short_pairs(structures, names, shortest)
+            scope.warn_of_short_pairs(structures, names, shortest, self.kinds)
         return predictions
 
     def _learned(self, structures: Sequence[Atoms], computed: Computed) -> list[ElectronicStructure]:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ncenter_torch.heads.folded import FoldedLinear
 from ncenter_torch.models.layouts import SingleBlocks, StackedBlocks
 from ncenter_torch.models.model import FUSED_GAIN, Model
 from ncenter_torch.orbitals.sparse import BlockMatrix
@@ -18,8 +17,8 @@ FLOATS_PER_PIECE = 4_000_000
 def sparse_values(model: Model, layout: SingleBlocks | StackedBlocks, batch: Batch) -> BlockMatrix:
     """Take the batch of one structure. If either part cannot work in pieces, the whole is one piece."""
     sizes = {kind: max(1, FLOATS_PER_PIECE // model.floats_per_sample(kind)) for kind in model.kinds}
-    if isinstance(fused := model.head.fused_with(model.features), FoldedLinear):
-        results = fused.in_pieces(batch.pieces({kind: FUSED_GAIN * size for kind, size in sizes.items()}))
+    if fused_in_pieces := getattr(model.head.fused_with(model.features), "in_pieces", None):
+        results = fused_in_pieces(batch.pieces({kind: FUSED_GAIN * size for kind, size in sizes.items()}))
     elif model.features.offers("in_pieces") and model.head.offers("in_pieces"):
         results = model.head.in_pieces(model.features.in_pieces(batch.pieces(sizes)))
     else:

@@ -1,7 +1,7 @@
 """What a model serves: the kinds of atoms and pairs, the fields and the electronic states that it was trained on."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
@@ -60,12 +60,14 @@ def shortest_pairs(structures: Iterable[Atoms], known: Iterable[Sequence[float]]
     return dict(sorted(shortest.items()))
 
 
-def warn_of_short_pairs(structures: Sequence[Atoms], names: Sequence[str], known: Iterable[Sequence[float]]) -> None:
-    """Name the first structure in which two elements are clearly closer than they were in training."""
+def warn_of_short_pairs(
+    structures: Sequence[Atoms], names: Sequence[str], known: Iterable[Sequence[float]], trained: Collection[Elements]
+) -> None:
+    """Name the first structure in which a `trained` pair of elements is clearly closer than it was in training."""
     limits, warned = shortest_pairs([], known), set[Elements]()
     for atoms, name in zip(structures, names, strict=True):
         for kind, length in shortest_pairs([atoms]).items():
-            if length < SHORTER * (limit := limits.get(kind, BONDING)) and kind not in warned:
+            if length < SHORTER * (limit := limits.get(kind, BONDING)) and kind in trained and kind not in warned:
                 warned.add(kind)
                 message = "%s has %s at %.2f Å, but no training structure had it below %.2f Å. Expect large errors."
                 log.warning(message, name, symbols(kind), length, limit)

@@ -93,13 +93,13 @@ def joined(bases: Iterable[Basis]) -> Basis:
     """Return one basis for the elements of all, which must agree on those that they share."""
     shells: dict[int, tuple[int, ...]] = {}
     cores: dict[int, int] = {}
-    stated: list[frozenset[int]] = []
+    is_foreign = False
     for basis in bases:
-        stated += [] if basis.counted is None else [basis.counted]
+        is_foreign |= basis.counted is not None
         for z, own in basis.shells.items():
             core = basis.core_electrons.get(z, 0)
             if shells.setdefault(z, own) != own or (basis.counts([z]) and cores.setdefault(z, core) != core):
                 raise InputError(
                     f"the ECP or the basis for {chemical_symbols[z]} differs from that of earlier structures."
                 )
-    return Basis(shells, {z: n for z, n in cores.items() if n}, frozenset(cores) if stated else None)
+    return Basis(shells, {z: n for z, n in cores.items() if n}, frozenset(cores) if is_foreign else None)

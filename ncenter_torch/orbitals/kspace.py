@@ -1,7 +1,7 @@
 """Bands from real-space matrices, by dense solves."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals.sparse import BlockMatrix, checked_kpoints
-from ncenter_torch.orbitals.spectra import MIN_OVERLAP
-from ncenter_torch.settings import NUMBER
+from ncenter_torch.orbitals.spectra import MIN_OVERLAP, is_above
+from ncenter_torch.settings import SHARE
 
 NO_BAND = 1000.0
 """The energy (Hartree) that stands for a direction which is dropped from the overlap."""
@@ -50,10 +50,15 @@ def bands(
     return solution.levels
 
 
+def is_band(energies: Any) -> Any:
+    """Tell which of some energies belong to a band, and not to a dropped direction. They may have been shifted."""
+    return energies < NO_BAND / 2
+
+
 def chosen_threshold(overlap: BlockMatrix | None, given: float | None) -> float:
     if given is None:
         return MIN_OVERLAP if overlap is None else truncation_threshold(overlap)
-    if not (NUMBER.accepts(given) and 0 < given < 1):
+    if not SHARE.accepts(given):
         raise InputError(f"the overlap threshold is {given!r}, but must be a number above 0 and below 1, such as 1e-4.")
     return float(given)
 
@@ -84,11 +89,6 @@ def solve_bands(
         solve_dense(hamiltonian.to_dense(part), overlap.to_dense(part) if overlap else None, threshold, with_vectors)
         for part in checked_kpoints(kpoints).split(max(1, _ELEMENTS // cost))
     ]
-    return joined(parts)
-
-
-def joined(parts: list[Solution]) -> Solution:
-    """Join the solutions at different k-points."""
     levels, doubtful, vectors = zip(*parts, strict=True)
     return Solution(
         torch.cat(levels, dim=-2), torch.cat(doubtful, dim=-2), None if vectors[0] is None else torch.cat(vectors, -3)
@@ -97,31 +97,26 @@ def joined(parts: list[Solution]) -> Solution:
 
 def solve_dense(matrix: Tensor, overlap: Tensor | None, threshold: float, with_vectors: bool = False) -> Solution:
     """Take H (..., k, n, n) and S (k, n, n)."""
-    if overlap is None or _is_above(overlap, MARGIN * threshold):
+    if overlap is None or is_above(overlap, MARGIN * threshold):
         levels, vectors = _eigenpairs(matrix, overlap, with_vectors)
         return Solution(levels, torch.zeros_like(levels, dtype=torch.bool), vectors)
     sizes, directions = torch.linalg.eigh(overlap.detach())
     least = (-sizes[..., :1]).clamp(max=0.01).clamp(min=threshold)  # an eigenvalue of -δ shows errors of at least δ
     levels, vectors = _within(matrix, overlap, directions, sizes >= least, with_vectors)
     others, _ = _within(matrix.detach(), overlap.detach(), directions, sizes >= MARGIN * least, False)
-    return Solution(levels, ((levels - others).abs() > TOLERANCE) | (levels > NO_BAND - 1), vectors)
+    return Solution(levels, ((levels - others).abs() > TOLERANCE) | ~is_band(levels), vectors)
 
 
 def warn_of_doubtful(levels: Tensor, doubtful: Tensor, threshold: float) -> None:
     if doubtful.any():
         n_points = int(doubtful.any(dim=-1).reshape(-1, doubtful.shape[-2]).any(dim=0).sum())
         lowest = float(levels.detach()[doubtful].min())
-        which = f"some bands from {lowest:.3f} Ha up depend on that" if lowest < NO_BAND - 1 else "no other band moves"
+        which = f"some bands from {lowest:.3f} Ha up depend on that" if is_band(lowest) else "no other band moves"
         message = (
             f"the overlap is nearly singular or not positive definite at {n_points} of the k-points. Directions below "
             f"the threshold {threshold:.2g} are dropped, with their bands at {NO_BAND:g} Ha, and {which}."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
-def _is_above(overlap: Tensor, least: float) -> bool:
-    identity = torch.eye(overlap.shape[-1], device=overlap.device)
-    return not torch.linalg.cholesky_ex(overlap.detach() - least * identity).info.any()
 
 
 def _within(

@@ -44,13 +44,18 @@ def undo_lowdin(matrix: Tensor, overlap: Tensor) -> Tensor:
     return transform(matrix, overlap_power(overlap, 0.5))
 
 
+def is_above(overlap: Tensor, least: float) -> bool:
+    """Tell whether all eigenvalues exceed this, at a fraction of the cost of finding them."""
+    identity = torch.eye(overlap.shape[-1], dtype=overlap.dtype, device=overlap.device)
+    return not torch.linalg.cholesky_ex(overlap.detach() - least * identity).info.any()
+
+
 def independent_directions(overlap: Tensor) -> Tensor | None:
     """Return V (orbital, level), the eigenvectors of S above `MIN_OVERLAP`, or None if that is all of them.
 
     The levels of a Löwdin matrix H̄ are those of Vᵀ H̄ V.
     """
-    identity = torch.eye(overlap.shape[-1], dtype=overlap.dtype, device=overlap.device)
-    if not torch.linalg.cholesky_ex(overlap.detach() - MIN_OVERLAP * identity).info.any():
+    if is_above(overlap, MIN_OVERLAP):
         return None
     values, vectors = torch.linalg.eigh(overlap)
     if values.min() < -MIN_OVERLAP:

@@ -13,7 +13,7 @@ from ncenter_torch.chemistry.results.electronic_structure import ElectronicStruc
 from ncenter_torch.data.convert.two_center import require_two_center
 from ncenter_torch.data.dataset import name_of
 from ncenter_torch.errors import InputError
-from ncenter_torch.evaluation.crystals import KPOINTS, blind_difference, block_squares, difference, fermi_level
+from ncenter_torch.evaluation.crystals import KPOINTS, blind_difference, block_squares, difference
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.sparse import MAX_DENSE
 from ncenter_torch.orbitals.spectra import MIN_OVERLAP
@@ -40,15 +40,18 @@ def learns_overlap(
     with_overlap = init.with_overlap if init else bool(crystals) and recipe.target.name == "fock"
     if crystals or with_overlap:
         check_recipe(recipe)
-    for index in crystals if dataset[0].theory.is_gth else ():
-        _require_unmirrored(dataset[index], name_of(dataset, index))
-    if crystals and (longest := max((reach_of(dataset[n]), n) for n in crystals))[0] > recipe.features.reach():
+    longest = 0.0, 0
+    for index in crystals:
+        if (crystal := dataset[index]).theory.is_gth:
+            _require_unmirrored(crystal, name_of(dataset, index))
+        longest = max(longest, (reach_of(crystal), index))
+    if longest[0] > recipe.features.reach():
         log.warning(
             "%s has blocks up to %.1f Å, but the pair cutoff is %g Å, which will spoil its bands. Set %s=%g.",
             name_of(dataset, longest[1]),
             longest[0],
             recipe.features.reach(),
-            "features.pair_cutoff" if recipe.features.name == "geometry" else "features.pair.cutoff",
+            "features.pair.cutoff" if hasattr(recipe.features, "pair") else "features.pair_cutoff",
             needed_pair_cutoff(dataset[longest[1]]),
         )
     return with_overlap
@@ -102,7 +105,7 @@ def overlap_threshold(pairs: Iterable[tuple[ElectronicStructure, ElectronicStruc
 
 
 def _error_in_small_directions(predicted: ElectronicStructure, reference: ElectronicStructure) -> float:
-    of_hamiltonian = blind_difference(predicted, reference, fermi_level(reference))
+    of_hamiltonian = blind_difference(predicted, reference)
     of_overlap, size = difference(predicted.sparse_overlap, reference.sparse_overlap), reference.sparse.shape[-1]
     if size > MAX_DENSE:
         return sum(block_squares(of_hamiltonian).values()) ** 0.5

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from itertools import tee
 from pathlib import Path
 from typing import Any
 
@@ -115,14 +116,17 @@ def _fit(
     arguments = _arguments(dataset, structures, recipe, init)
 
     def estimate_errors(model: MatrixModel, fitted: list[int], trial: Trial[MatrixModel]) -> None:
+        has_enough = len(trial.held_out) > 1
+        pairs = _held_out_predictions(trial if has_enough else Trial(model, fitted, fitted), structures, dataset)
         if model.with_overlap:
-            tried = trial if len(trial.held_out) > 1 else Trial(model, fitted, fitted)
-            model.set_overlap_threshold(crystals.overlap_threshold(_held_out_predictions(tried, structures, dataset)))
-        if len(trial.held_out) < 2:
+            pairs, first_few = tee(pairs)
+            model.set_overlap_threshold(crystals.overlap_threshold(first_few))
+            del first_few  # or it would keep all later pairs in memory
+        if not has_enough:
             log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
             return
         fitted_to, seen = ([structures[index] for index in subset] for subset in (fitted, trial.seen))
-        calibrate(model, fitted_to, seen, _held_out_predictions(trial, structures, dataset))
+        calibrate(model, fitted_to, seen, pairs)
 
     return fit_models(
         lambda kinds: MatrixModel(kinds, **arguments),

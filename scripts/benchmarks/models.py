@@ -1,9 +1,8 @@
 """Prediction beside a converged SCF, and the network's training step beside a plain matrix product."""
 
 import torch
-from benchmarks.timing import Row, best_seconds
+from benchmarks.timing import Kernels, Row, best_seconds
 from pyscf import scf
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -16,16 +15,6 @@ from ncenter_torch.training.examples import Examples
 from ncenter_torch.training.gradient.batches import Steps
 from ncenter_torch.training.gradient.module import TrainingModule
 from ncenter_torch.training.settings import TrainerSettings
-
-
-class Kernels(TorchDispatchMode):
-    """Counts the operations that would launch a kernel on a GPU: all but views."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **kwargs or {})
 
 
 def model_of(experiment, dataset, **changes):

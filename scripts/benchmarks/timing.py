@@ -3,6 +3,18 @@
 import time
 from typing import NamedTuple
 
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class Kernels(TorchDispatchMode):
+    """Counts the operations that would launch a kernel on a GPU: all but views."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **kwargs or {})
+
 
 class Row(NamedTuple):
     work: str

@@ -3,12 +3,11 @@
 import numpy as np
 from ase import Atoms
 from ase.data import vdw_radii
+from pretraining.fragments import capped, grown, neighbours
 from rdkit import Chem
 from rdkit.Chem import rdForceFieldHelpers
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
-
-from pretraining.fragments import capped, grown, neighbours
 
 TOUCHING = 3.9
 """Å, between heavy atoms."""

@@ -7,13 +7,13 @@ from contextlib import suppress
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from pretraining import contacts, fragments
+from pretraining.rare import IONS, UNUSUAL, joined_groups
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom, rdForceFieldHelpers
 
 from ncenter_torch.chemistry.state import charge_of
 from ncenter_torch.data.structures.molfiles import to_atoms
-from pretraining import contacts, fragments
-from pretraining.rare import IONS, UNUSUAL, joined_groups
 
 SHARES = {
     "given": 0.32,

@@ -20,8 +20,9 @@ UNUSUAL = """
 N#N [C-]#[O+] O=C=O S=C=S O=C=S O=S=O O=S(=O)=O [N-]=[N+]=O [O-][O+]=O C=O C=S C#C C=C C=C=C C=C=O CC#CC C#CC#C
 CN=[N+]=[N-] C=[N+]=[N-] C[N+]#[C-] CN=C=O CN=C=S CN=C=NC CN=O CON=O CN=NC CN(C)N=O C[N+](C)(C)[O-] CC=[N+](C)[O-]
 CC#[N+][O-] C1CC1 C1CO1 C1CN1 C1CS1 C1=CC1 C1CCC1 C1COC1 O=C1CCN1 C1N=N1 C1C2CC1C2 C1C2CC12 C12C3C4C1C5C2C3C45
-FS(F)(F)(F)(F)F CS(F)(F)(F)(F)F FS(F)(F)F CN(C)S(F)(F)F ClS(Cl)=O BrS(Br)=O ClS(=O)(=O)Cl FS(=O)(=O)F ClSSCl BrSSBr CSSSC
-CS(C)(=N)=O CS(C)=N FP(F)F ClP(Cl)Cl BrP(Br)Br FP(F)(F)(F)F ClP(Cl)(Cl)(Cl)Cl ClP(Cl)(Cl)=O BrP(Br)(Br)=O ClP(Cl)(Cl)=S
+FS(F)(F)(F)(F)F CS(F)(F)(F)(F)F FS(F)(F)F CN(C)S(F)(F)F ClS(Cl)=O BrS(Br)=O ClS(=O)(=O)Cl FS(=O)(=O)F ClSSCl BrSSBr
+CSSSC CS(C)(=N)=O CS(C)=N
+FP(F)F ClP(Cl)Cl BrP(Br)Br FP(F)(F)(F)F ClP(Cl)(Cl)(Cl)Cl ClP(Cl)(Cl)=O BrP(Br)(Br)=O ClP(Cl)(Cl)=S
 CP(C)(C)=O CP(C)(C)=S CP(C)(C)=C CP(C)(C)=N CC#P c1ccpcc1 COP(OC)OC FC(F)(F)F ClC(Cl)Cl ClC(Cl)(Cl)Cl BrC(Br)Br
 FC(Cl)Br FC(F)(F)C(Cl)Br ClC(Cl)=CCl BrC=CBr FC(F)=C(F)F ClC(Cl)=O FN(F)F ClN(Cl)Cl Fc1c(F)c(F)c(F)c(F)c1F Clc1ccccc1Br
 c1nnn[nH]1 c1nnsn1 c1nonc1 c1nncnn1 c1ccsc1 c1ccoc1 [O-][n+]1ccccc1 O=C1C=CC(=O)C=C1 S=c1cccc[nH]1 CC(N)=S NC(N)=S

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from ase import Atoms
+from pretraining.pool import SHARES, rattled
 
 from ncenter_torch.models.uncertainty.estimator import Uncertainty
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.training.calibration import fit_whitening
-from pretraining.pool import SHARES, rattled
 
 ROUNDS, RANDOM_ROUNDS = 20, 8
 """The first rounds draw at random, so that what is common in the pool is common in the training set."""

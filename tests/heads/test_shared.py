@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 from ase.build import graphene, make_supercell
+from benchmarks.timing import Kernels
 from crystals import KPOINTS, REACH, gaussian_crystal, skewed
 from helpers import core_hamiltonian, distorted, errors, orthogonal
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import ncenter_torch as nct
 from ncenter_torch.chemistry.theory import Theory
@@ -129,14 +129,6 @@ def test_fine_tuning_takes_a_new_element():
     assert np.abs(model.predict(data[1].atoms).matrix - data[1].matrix).max() < 0.03 * np.abs(data[1].matrix).max()
 
 
-class Operations(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **kwargs or {})
-
-
 def test_more_elements_take_no_more_operations():
     counts = []
     for names in (["CH3OH", "HCN"], ["CH3OH", "HCN", "HF", "BF3", "LiF"]):
@@ -144,7 +136,7 @@ def test_more_elements_take_no_more_operations():
         model = scrambled(data)
         batch = model.batch([entry.atoms for entry in data])
         model(batch)  # fills the caches of constants
-        with Operations() as operations:
+        with Kernels() as operations:
             model(batch)
         counts.append(operations.count)
     assert counts[0] == counts[1]

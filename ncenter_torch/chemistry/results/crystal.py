@@ -48,12 +48,12 @@ class Crystal(StoredMatrix):
         return levels_on(zone_mesh(self.atoms, self.sparse.shape[-1]), self.problem())
 
     def fermi_level(self) -> float:
-        if self.theory.basis == "custom" and self.basis.counted is None:
+        n_electrons = self.sparse.basis.n_electrons(self.atoms.numbers, charge_of(self.atoms))
+        if not self.knows_electrons:
             raise InputError(
                 "its custom basis does not tell how many electrons its bands hold, so it has no Fermi level. "
                 "Convert its data again, which finds that out."
             )
-        n_electrons = self.sparse.basis.n_electrons(self.atoms.numbers, charge_of(self.atoms))
         return fermi_level(self.problem(), self.atoms, n_electrons)
 
     def by_spin(self) -> list["Crystal"]:

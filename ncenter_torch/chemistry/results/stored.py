@@ -72,6 +72,12 @@ class StoredMatrix:
         return as_blocks(self.stored, self.atoms.numbers, basis_of(self.target, self.basis))
 
     @property
+    def knows_electrons(self) -> bool:
+        """Whether the electrons of all its elements are known. Release 1 did not count them in a custom basis."""
+        is_outdated = self.theory.basis == "custom" and self.basis.counted is None
+        return self.basis.counts(self.atoms.numbers) and not is_outdated
+
+    @property
     def n_occupied(self) -> Any:
         """How many levels are occupied: a number, or for an open shell (α, β)."""
         electrons = basis_of(self.target, self.basis).n_electrons(self.atoms.numbers, charge_of(self.atoms))

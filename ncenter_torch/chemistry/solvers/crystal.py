@@ -11,6 +11,7 @@ from pyscf.lib.parameters import BOHR
 from pyscf.pbc import gto
 
 from ncenter_torch.chemistry.basis_sets import atom_of
+from ncenter_torch.chemistry.checks import TOUCHING_OVERLAP
 from ncenter_torch.chemistry.lattice import Mesh, in_box, k_mesh, mesh_points
 from ncenter_torch.chemistry.molecule import assemble
 from ncenter_torch.chemistry.solvers.crystal_solver import GridKRKS, GridKUKS
@@ -20,9 +21,6 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.errors import InputError
 
 NEGLIGIBLE_OVERLAP = 1e-6
-
-TOUCHING_OVERLAP = 3e-3
-"""A structure whose orbitals may overlap more than this with its images is a crystal, whatever its vacuum."""
 
 SMEARING = 0.005
 """The width of the Gaussian that smears the occupations, in Hartree."""

@@ -15,7 +15,7 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.config.compose import Job
 from ncenter_torch.cli.data import open_source
 from ncenter_torch.cli.outputs import model_file, output_file, write_figure
-from ncenter_torch.cli.reports.bands import WINDOW, Diagram, diagram_figure, fermi_level_of, orbital_labels
+from ncenter_torch.cli.reports.bands import WINDOW, Diagram, diagram_figure, orbital_labels
 from ncenter_torch.cli.reports.tables import write_table
 from ncenter_torch.data.convert.overlaps import read_overlaps
 from ncenter_torch.data.dataset import is_dataset
@@ -27,7 +27,7 @@ from ncenter_torch.evaluation import crystals
 from ncenter_torch.files import atomic
 from ncenter_torch.models.file import load
 from ncenter_torch.models.matrix import MatrixModel
-from ncenter_torch.orbitals.kspace import NO_BAND
+from ncenter_torch.orbitals.kspace import NO_BAND, is_band
 from ncenter_torch.training.progress import track
 
 log = logging.getLogger(__name__)
@@ -115,15 +115,15 @@ def _diagram(
         log.info(
             "Looking for the Fermi level among %d bands. With energy_ev this is left out.", crystal.sparse.shape[-1]
         )
-    level = None if energy is not None and crystal.sparse.shape[-1] > SPARSE_FROM else fermi_level_of(crystal)
+    level = None if energy is not None and crystal.sparse.shape[-1] > SPARSE_FROM else crystals.fermi_level(crystal)
     with_vectors = settings["vectors"] or settings["weights"]
     progress = partial(track, description="Solving")
     bands = crystal.band_structure(path.kpoints, n_bands, energy, settings["threshold"], with_vectors, progress)
     if reference is None:
         return Diagram(crystal, path, bands, level)
     theirs = _same_bands(reference, bands, settings["threshold"])
-    shift = crystals.band_shift(theirs, bands.energies, np.nan if level is None else level)
-    return Diagram(crystal, path, bands, level, np.where(theirs < NO_BAND / 2, theirs - shift, NO_BAND))
+    shift = crystals.band_shift(theirs, bands.energies, level)
+    return Diagram(crystal, path, bands, level, np.where(is_band(theirs), theirs - shift, NO_BAND))
 
 
 def _require_alike(crystal: ElectronicStructure, reference: ElectronicStructure) -> None:
@@ -146,7 +146,7 @@ def _same_bands(reference: ElectronicStructure, bands: BandStructure, threshold:
 def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
     """Yield a row for each spin, k-point and band."""
     path, bands, weights = diagram.path, diagram.bands, diagram.shell_weights()
-    for place in zip(*np.nonzero(bands.energies < NO_BAND / 2), strict=True):
+    for place in zip(*np.nonzero(is_band(bands.energies)), strict=True):
         *spin, k, band = map(int, place)
         row: dict[str, Any] = {"spin": ("up", "down")[spin[0]]} if spin else {}
         row |= {"k": k, "distance": path.distances[k], **dict(zip(("k1", "k2", "k3"), path.kpoints[k], strict=True))}
@@ -154,7 +154,7 @@ def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
         if diagram.fermi_level is not None:
             row["from_fermi_level_ev"] = Hartree * (bands.energies[place] - diagram.fermi_level)
         if diagram.reference is not None:
-            row["reference_ev"] = Hartree * diagram.reference[place] if diagram.reference[place] < NO_BAND / 2 else None
+            row["reference_ev"] = Hartree * diagram.reference[place] if is_band(diagram.reference[place]) else None
         row["doubtful"] = int(bands.doubtful[place])
         yield row | {f"weight_{name.replace(' ', '_')}": own[place] for name, own in weights.items()}
 
@@ -169,11 +169,11 @@ def _arrays(diagram: Diagram, with_vectors: bool) -> dict[str, Any]:
 
 def _summarise(diagram: Diagram) -> None:
     bands, level = diagram.bands, diagram.fermi_level
-    energies, doubtful = bands.energies, bands.doubtful & (bands.energies < NO_BAND / 2)
+    energies, doubtful = bands.energies, bands.doubtful & is_band(bands.energies)
     if level is not None:
         print(f"The Fermi level is at {Hartree * level:.3f} eV.")
-    near = np.abs(energies - level) < crystals.WINDOW if level is not None else energies < NO_BAND / 2
-    if diagram.reference is not None and (near := near & (diagram.reference < NO_BAND / 2)).any():
+    near = is_band(energies) if level is None else crystals.near_fermi_level(energies, level)
+    if diagram.reference is not None and (near := near & is_band(diagram.reference)).any():
         which = "The bands" if level is None else "Within 5 eV of it, the bands"
         error = 1000 * Hartree * np.abs(energies - diagram.reference)[near].mean()
         print(f"{which} differ from the reference by {error:.1f} meV on average, after a common shift.")

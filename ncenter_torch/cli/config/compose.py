@@ -94,14 +94,13 @@ def _jobs(arguments: Arguments) -> Iterator[Job]:
 
 def _as_in_release_1(choices: dict[str, str], typed: Collection[str]) -> dict[str, str]:
     """`qm7_network` had another head then. A command that sets what only that head takes still gets it."""
+    if choices.get("experiment") != "qm7_network" or choices.get("model") == "shared":
+        return choices
     keys = {"model.frame", "model.regulariser", "model.folds", "model.whiten", "features.correlations"}
-    is_old = keys.intersection(typed) or choices.get("features") == "density" or choices.get("trainer") == "closed_form"
-    is_old = choices["model"] != "shared" if "model" in choices else is_old
-    return (
-        choices | {"experiment": "qm7_ridge_network"}
-        if is_old and choices.get("experiment") == "qm7_network"
-        else choices
-    )
+    groups = {("features", "density"), ("trainer", "closed_form")}
+    if "model" in choices or keys.intersection(typed) or groups.intersection(choices.items()):
+        return choices | {"experiment": "qm7_ridge_network"}
+    return choices
 
 
 def _match_baseline(config: DictConfig, typed: Container[str]) -> None:
@@ -146,17 +145,19 @@ def _compose(arguments: Arguments, choices: dict[str, str]) -> tuple[DictConfig,
             built_in = hydra.compose(arguments.command, named)
             with open_dict(built_in):
                 config = cast(DictConfig, OmegaConf.merge(built_in, config))
-        if (
-            arguments.config_dir is None
-            and "experiment" in choices
-            and (swapped := choices.keys() & {"features", "model"})
-        ):
+        replaced = choices.keys() & {"features", "model"}
+        if replaced and "experiment" in choices and arguments.config_dir is None:
             alone = hydra.compose(arguments.command, [word for word in selection if not word.startswith("+")])
-            with open_dict(config):  # the experiment's keys for the part that has been replaced
-                for group in swapped:
-                    for key in set(config[group]) - set(alone[group]):
-                        del config[group][key]
+            for group in replaced:
+                _keep_only(config[group], alone[group])
     return config, leaves(_plain(built_in, resolve=False))
+
+
+def _keep_only(part: DictConfig, own_keys: DictConfig) -> None:
+    """Drop the keys that an experiment has set for a part which the command line replaces."""
+    with open_dict(part):
+        for key in set(part) - set(own_keys):
+            del part[key]
 
 
 def _quoted(text: str) -> str:

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ncenter_torch.settings import NUMBER, PLAIN, POSITIVE, Rule, list_of, number, one_of, whole
+from ncenter_torch.settings import NUMBER, PLAIN, POSITIVE, SHARE, Rule, list_of, one_of, whole
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ _RULES = {
     "reference": _optional(PATH),
     "energy_ev": _optional(NUMBER),
     "window_ev": _optional(POSITIVE),
-    "threshold": _optional(number("a number above 0 and below 1", lambda x: 0 < x < 1)),
+    "threshold": _optional(SHARE),
     "format": one_of("ncenter", "deeph"),
     "learning_curve": list_of(whole(1), "a list of training sizes, such as [25,50,100]"),
     "seed": whole(0, 2**32 - 1),

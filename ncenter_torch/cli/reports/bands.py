@@ -19,13 +19,14 @@ from ncenter_torch.data.kpaths import KPath, standard_path
 from ncenter_torch.evaluation.crystals import fermi_level
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.basis import SHELL_LETTERS
-from ncenter_torch.orbitals.kspace import NO_BAND
+from ncenter_torch.orbitals.kspace import is_band
 
 log = logging.getLogger(__name__)
 
 MAX_PLOTS, MAX_ORBITALS = 10, 500
 
 WINDOW, _WIDTH = 12.0, 0.15  # eV
+_FERMI_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": "--"}
 
 
 def plot_files(output: Path, model: MatrixModel, structures: Sequence[Atoms]) -> dict[int, Path]:
@@ -64,13 +65,9 @@ def orbital_labels(crystal: ElectronicStructure) -> list[tuple[int, str, str]]:
     return [(n, chemical_symbols[z], SHELL_LETTERS[l]) for n, z in atoms for l in shells[z] for _ in range(2 * l + 1)]
 
 
-def fermi_level_of(crystal: ElectronicStructure) -> float | None:
-    return None if np.isnan(level := fermi_level(crystal)) else level
-
-
 def band_figure(crystal: ElectronicStructure) -> Figure:
     """The bands along the standard path, and beside them the density of states."""
-    path, level = standard_path(crystal.atoms), fermi_level_of(crystal)
+    path, level = standard_path(crystal.atoms), fermi_level(crystal)
     figure = Figure(figsize=(8, 5), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     _draw(left, Diagram(crystal, path, crystal.band_structure(path.kpoints), level), WINDOW)
@@ -79,7 +76,8 @@ def band_figure(crystal: ElectronicStructure) -> Figure:
         energies, crystal.dos(energies / Hartree + (level or 0), _WIDTH / Hartree) / Hartree, color=BLUE
     )
     right.set(xlabel="states / eV / cell", xlim=(0, None))
-    right.axhline(0, color=GREY, linewidth=0.7)
+    if level is not None:
+        right.axhline(0, **_FERMI_LINE)
     return tidy(figure)
 
 
@@ -106,7 +104,7 @@ def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
     def lines(energies: np.ndarray, first: np.ndarray, label: str, **style: Any) -> None:
         levels = np.full((len(first), np.ptp(first) + energies.shape[-1]), np.nan)  # a column is one band
         columns = (first - first.min())[:, None] + np.arange(energies.shape[-1])
-        np.put_along_axis(levels, columns, np.where(energies < NO_BAND / 2, Hartree * (energies - zero), np.nan), 1)
+        np.put_along_axis(levels, columns, np.where(is_band(energies), Hartree * (energies - zero), np.nan), 1)
         drawn = axes.plot(np.insert(path.distances, jumps, np.nan), np.insert(levels, jumps, np.nan, axis=0), **style)
         drawn[0].set_label(label)
 
@@ -119,6 +117,8 @@ def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
         lines(own, first, label, color=color, linewidth=1)
     if len(spins) > 1 or diagram.reference is not None:
         axes.legend(loc="upper right")
+    if diagram.fermi_level is not None:
+        axes.axhline(0, **_FERMI_LINE)
     _mark_corners(axes, path)
     label = "energy (eV)" if diagram.fermi_level is None else "energy − Fermi level (eV)"
     axes.set(title=diagram.crystal.atoms.get_chemical_formula(), ylabel=label)

@@ -6,20 +6,17 @@ from dataclasses import replace
 import numpy as np
 from ase import Atoms
 
-from ncenter_torch.chemistry.checks import as_molecule
+from ncenter_torch.chemistry.checks import TOUCHING_OVERLAP, as_molecule
 from ncenter_torch.chemistry.periodicity import as_crystal
 from ncenter_torch.data.formats.conventions import orbital_order
 from ncenter_torch.data.formats.records import BlockRecord, Record
 from ncenter_torch.orbitals.basis import Basis
-from ncenter_torch.orbitals.sparse import BlockMatrix, Pair, reverse, stack
+from ncenter_torch.orbitals.sparse import BlockMatrix, Pair, pair_vectors, reverse, stack
 
 log = logging.getLogger(__name__)
 
 IMAGE_OVERLAP = 1e-4
 """A molecule that overlaps more than this with its periodic images gives a warning."""
-
-CRYSTAL_OVERLAP = 3e-3
-"""One that overlaps more than this is a crystal, whatever its vacuum."""
 
 _NEIGHBOURS = 4
 
@@ -35,7 +32,7 @@ def out_of_its_box(record: BlockRecord) -> BlockRecord:
         return (moves[pair[1]] - moves[pair[0]]).tolist() == list(pair[2:])
 
     outside = max((np.abs(block).max() for pair, block in record.overlap.items() if not is_inside(pair)), default=0)
-    if outside > CRYSTAL_OVERLAP:
+    if outside > TOUCHING_OVERLAP:
         return replace(record, atoms=as_crystal(record.atoms))
     if outside > IMAGE_OVERLAP:
         log.warning(
@@ -51,8 +48,7 @@ def out_of_its_box(record: BlockRecord) -> BlockRecord:
 def cluster(record: BlockRecord) -> Record:
     """Return one atom of each element and their nearest neighbours, as a molecule whose overlap can be tested."""
     atoms, pairs = record.atoms, np.array(sorted({*record.overlap, *map(reverse, record.overlap)}))
-    points = atoms.positions[pairs[:, 1]] + pairs[:, 2:] @ atoms.cell.array
-    order = np.linalg.norm(points - atoms.positions[pairs[:, 0]], axis=1).argsort(kind="stable")
+    order = np.linalg.norm(pair_vectors(pairs, atoms), axis=1).argsort(kind="stable")
     centers = np.unique(atoms.numbers, return_index=True)[1]
     near = [pairs[order][pairs[order, 0] == center][: _NEIGHBOURS + 1, 1:] for center in centers]
     sites = np.unique(np.vstack(near), axis=0)  # (site, 4): an atom and its cell

@@ -120,7 +120,7 @@ class Importer:
         record = out_of_its_box(replace(record, atoms=atoms))
         self._take_electrons(record, basis)
         check_structure(record.atoms, basis)
-        if not record.atoms.pbc.any():
+        if not record.atoms.pbc.any():  # it has lost its images, and may have been unwrapped
             both = both_matrices(record, basis, self.notation.convention, by_element)
         matrix: Any = both[0].map(lambda values: unit * values)
         overlap: Any = both[1]

@@ -18,7 +18,6 @@ from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.data.formats.conventions import orbital_order
 from ncenter_torch.data.formats.deeph import CONVENTION, VALENCE_KEY
 from ncenter_torch.data.storage import hdf5
-from ncenter_torch.data.storage.layout import CUSTOM_BASIS
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing_folder
 from ncenter_torch.orbitals.sparse import BlockMatrix, stack
@@ -57,7 +56,7 @@ def _write_one(folder: Path, entry: ElectronicStructure) -> None:
         "fermi_energy_eV": Hartree * level,
         "elements_orbital_map": {chemical_symbols[z]: entry.basis.shells[z] for z in entry.atoms.numbers.tolist()},
     }
-    if entry.basis.counts(entry.atoms.numbers) and (entry.basis.counted or entry.theory.basis != CUSTOM_BASIS):
+    if entry.knows_electrons:
         info["occupation"] = entry.basis.n_electrons(entry.atoms.numbers)
         info[VALENCE_KEY] = {chemical_symbols[z]: entry.basis.n_electrons([z]) for z in entry.atoms.numbers.tolist()}
     folder.mkdir(parents=True)

@@ -146,8 +146,8 @@ def _key(atoms: Atoms, theory: Theory, given: np.ndarray | None = None) -> str:
     if lattice:  # release 1 mirrored the cell shifts of some left-handed cells
         state = (*level, 2), *state[1:]
     vectors = np.vstack([atoms.positions, atoms.info["field"], *lattice]) + 0.0  # turns -0.0 into 0.0
-    given = atoms.arrays.get("initial_magmoms", given)  # of a crystal, for which nothing else is given
-    further = b"" if given is None else (given.round(9) + 0.0).astype("<f8").tobytes()  # blind to rounding errors
+    arrays = (array for array in (atoms.arrays.get("initial_magmoms"), given) if array is not None)
+    further = b"".join((array.round(9) + 0.0).astype("<f8").tobytes() for array in arrays)  # blind to rounding errors
     return hashlib.sha256(repr(state).encode() + vectors.astype("<f8").tobytes() + further).hexdigest()[:32]
 
 
