@@ -90,8 +90,12 @@ def new_folder(wanted: Path) -> Path:
 
 
 def model_file(path: str) -> Path:
-    """Return the model file that `path` names, itself or by the folder of its run."""
-    return Path(path, MODEL_FILE) if Path(path).is_dir() else Path(path)
+    """Return the model file that `path` names: itself, by the folder of its run, or as one of the package."""
+    from ncenter_torch.models.file import located  # loads PyTorch
+
+    if Path(path, MODEL_FILE).exists() or (file := located(path)).is_dir():
+        return Path(path, MODEL_FILE)
+    return file
 
 
 def write_text(path: Path, text: str) -> None:

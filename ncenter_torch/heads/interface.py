@@ -97,6 +97,10 @@ class Head(Part):
         """
         return None
 
+    def padded_size(self, elements: Iterable[int]) -> int:
+        """Optional: the size to which a batch with these elements is padded. Training batches like with like."""
+        return 0
+
     def floats_per_sample(self, kind: Elements) -> int:
         """Return about how many numbers one atom, pair or triple takes on its way through `forward`."""
         return sum(key.irrep.dim * count for key, count in self.outputs.items() if key.elements == kind)

@@ -30,6 +30,9 @@ MAX_SETTINGS = 4_000_000
 MAX_SHELLS, MAX_L = 100, 10
 """The most shells on one element, and their highest l. They cost time even before any tensor is allocated."""
 
+SHIPPED = ("organic",)
+"""The models in the package, which load by name."""
+
 _CLASSES: dict[str, type[Model]] = {"matrix": MatrixModel, "property": PropertyModel}
 
 
@@ -48,10 +51,11 @@ def save(model: Model, path: str | Path, overwrite: bool = False) -> None:
 def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
     """Return the model in a file, in evaluation mode. Nothing in the file is unpickled, evaluated or imported.
 
-    A model with features or a head of your own loads once those are registered.
+    `"organic"` is the model that ships in the package, unless a file has that name. A model with features or a head
+    of your own loads once those are registered.
     """
-    if not Path(path).is_file():
-        hint = " It is a folder; name the model.safetensors in it." if Path(path).is_dir() else ""
+    if not (path := located(path)).is_file():
+        hint = " It is a folder; name the model.safetensors in it." if path.is_dir() else ""
         raise InputError(f"there is no model file {path}.{hint}")
     with about(str(path)):
         try:
@@ -69,6 +73,12 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
         except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"its header is damaged ({type(error).__name__}: {error}).") from None
     return model.to(device).eval()
+
+
+def located(path: str | Path) -> Path:
+    """Return the file of a model that ships in the package under this name, or else the path itself."""
+    is_shipped = str(path) in SHIPPED and not Path(path).is_file()
+    return Path(__file__).with_name("weights") / f"{path}.safetensors" if is_shipped else Path(path)
 
 
 def describe(model: Model) -> dict[str, str]:

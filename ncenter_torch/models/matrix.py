@@ -15,6 +15,7 @@ from ncenter_torch.data.labelling.calculations import INTEGRALS, features_in
 from ncenter_torch.data.labelling.integrals import cached_matrices, fresh_matrices, require_room_for
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.models import scope
+from ncenter_torch.models.acceleration import PredictedGuess
 from ncenter_torch.models.baselines import Computed
 from ncenter_torch.models.layouts import MagneticBlocks, SingleBlocks, SpinBlocks, StackedBlocks, for_two_spins
 from ncenter_torch.models.model import Model, part_settings
@@ -22,7 +23,7 @@ from ncenter_torch.models.pieces import sparse_values
 from ncenter_torch.models.relaxation import RELAXED_TARGETS, baseline_class
 from ncenter_torch.models.sublattices import Sublattices
 from ncenter_torch.models.targets import MatrixTarget
-from ncenter_torch.models.uncertainty.estimator import Uncertainty, warn_of_novelty
+from ncenter_torch.models.uncertainty.estimator import Numbers, Uncertainty, warn_of_novelty
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.kspace import chosen_threshold
 from ncenter_torch.orbitals.sparse import BlockMatrix, Matrix, as_dense
@@ -55,6 +56,7 @@ class MatrixModel(Model[ElectronicStructure]):
         overlap_threshold: what the predicted bands take as theirs.
         sublattices: [element, sign of its moment, number] for each kind of site, if it learns magnetic crystals.
         shortest: [element, element, distance] for the closest such pair in training. Closer ones give a warning.
+        calibration: the error estimate's `Numbers`.
     """
 
     layout: SingleBlocks | StackedBlocks
@@ -79,6 +81,7 @@ class MatrixModel(Model[ElectronicStructure]):
         overlap_threshold: float | None = None,
         sublattices: Sequence[Sequence[int]] = (),
         shortest: Sequence[Sequence[float]] = (),
+        calibration: Mapping[str, float | None] | None = None,
         **shared: Any,
     ) -> None:
         MatrixTarget(target, baseline, zero=zero)  # checks them
@@ -124,7 +127,7 @@ class MatrixModel(Model[ElectronicStructure]):
             )
         self.uncertainty: Uncertainty | None = None
         if calibrated:
-            self.set_uncertainty(self.new_uncertainty())
+            self.set_uncertainty(Uncertainty(self.elements, self.layout.basis, Numbers(**calibration or {})))
 
     @property
     def recipe(self) -> dict[str, Config]:
@@ -146,6 +149,17 @@ class MatrixModel(Model[ElectronicStructure]):
         if predicted.is_sparse:
             return replace(predicted, stored=matrix, known_overlap=overlap)
         return replace(predicted, stored=as_dense(matrix), known_overlap=as_dense(overlap))
+
+    def accelerate(self, mf: Any) -> Any:
+        """Return a copy of a PySCF mean-field object whose `kernel()` gives the same converged result sooner.
+
+        It starts from the predicted density, and a Kohn-Sham calculation does most of its cycles on a coarse grid. The
+        functional and the basis may be others than the model's. Gradients, scanners and optimisers work as on `mf`.
+        """
+        from ncenter_torch.chemistry.solvers.accelerated import accelerated  # loads PySCF
+
+        with about("accelerate"):
+            return accelerated(mf, PredictedGuess(self))
 
     def check(self, structures: "Iterable[Atoms | Mole]", names: Sequence[str] | None = None) -> list[Atoms]:
         try:
@@ -214,6 +228,7 @@ class MatrixModel(Model[ElectronicStructure]):
 
     def set_uncertainty(self, uncertainty: Uncertainty) -> None:
         self.uncertainty, self.settings["calibrated"] = uncertainty, True
+        self.settings["calibration"] = asdict(uncertainty.numbers)
 
     def set_energy_zero(self, energy: float) -> None:
         self.energy_zero = float(energy)
@@ -228,6 +243,7 @@ class MatrixModel(Model[ElectronicStructure]):
     def forget_calibration(self) -> None:
         self.uncertainty = None
         self.settings.pop("calibrated", None)
+        self.settings.pop("calibration", None)
 
     def n_rows(self, element: int) -> int:
         return self.layout.basis.size(element)
@@ -250,6 +266,8 @@ class MatrixModel(Model[ElectronicStructure]):
 
     def _predict(self, structures: list[Atoms], names: Sequence[str]) -> list[ElectronicStructure]:
         predictions = self.offset.predict(structures, names, self._learned)
+        if self.uncertainty is not None:
+            predictions = list(map(self.uncertainty.with_bonds_checked, predictions))
         warn_of_novelty(names, [prediction.novelty or 0 for prediction in predictions])
         if shortest := self.settings.get("shortest"):
             scope.warn_of_short_pairs(structures, names, shortest, self.kinds)

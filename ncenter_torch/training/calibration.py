@@ -17,7 +17,7 @@ from ncenter_torch.errors import InputError
 from ncenter_torch.evaluation.metrics import matrix_error
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.models.uncertainty.environments import environments, n_columns
-from ncenter_torch.models.uncertainty.estimator import COVERAGE, Uncertainty
+from ncenter_torch.models.uncertainty.estimator import COVERAGE, Numbers, Uncertainty
 from ncenter_torch.training import ranks
 
 RIDGE = 1e-4
@@ -37,6 +37,13 @@ class _Observation(NamedTuple):
     level_errors: np.ndarray
     level_leverages: np.ndarray
     composition: np.ndarray  # (level, shell + 1): its orbital's weight on each shell, and whether it is occupied
+    observables: "_Observables | None"
+
+
+class _Observables(NamedTuple):
+    leverages: np.ndarray  # of the atoms
+    dipole_error: float
+    charge_errors: np.ndarray
 
 
 def calibrate(
@@ -87,7 +94,11 @@ def _fit_limits(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
 
 def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference: ElectronicStructure) -> _Observation:
     owners, shells = uncertainty.orbitals(predicted.atoms)
-    leverages = uncertainty.leverages(predicted.atoms)[owners]
+    of_atoms = uncertainty.leverages(predicted.atoms)
+    leverages, observables = of_atoms[owners], None
+    with suppress(InputError):  # no density, or no integrals of its basis
+        dipole, charges = predicted.dipole - reference.dipole, predicted.mulliken_charges - reference.mulliken_charges
+        observables = _Observables(of_atoms, float(np.linalg.norm(dipole)), np.abs(charges))
     weights, errors, occupied = np.empty((0, len(owners))), np.empty(0), np.empty(0)
     with suppress(InputError):  # no levels: it is no Hamiltonian, or it lacks an overlap or a count of electrons
         alike = replace(predicted, known_overlap=reference.known_overlap)  # the overlap sets the number of levels
@@ -100,18 +111,24 @@ def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference
         level_errors=np.log(errors + _TINY),
         level_leverages=np.log(weights @ leverages),
         composition=np.column_stack([weights @ np.eye(len(uncertainty.log_scales) - 1)[shells], occupied]),
+        observables=observables,
     )
 
 
 def _fit_errors(uncertainty: Uncertainty, observations: list[_Observation]) -> None:
     """Regress the logarithms, then shift each fit until it bounds the share `COVERAGE` of the errors."""
-    errors, leverages, *by_level = zip(*observations, strict=True)
+    errors, leverages, *by_level, observables = zip(*observations, strict=True)
     x, y = np.array(leverages), np.array(errors)
     spread = x - x.mean()
     power = float(np.clip((spread @ y + 0.5) / (spread @ spread + 1), 0.2, 1))  # without evidence it is 1/2
     share = min(1, COVERAGE * (1 + 1 / len(observations)))  # as in conformal prediction: few structures, more caution
     uncertainty.power.fill_(power)
     uncertainty.scale.fill_(np.exp(np.quantile(y - power * x, share)))
+
+    if known := list(filter(None, observables)):
+        dipoles = [own.dipole_error / np.linalg.norm(own.leverages**power) for own in known]
+        charges = np.concatenate([own.charge_errors / own.leverages**power for own in known])
+        uncertainty.numbers = Numbers(*(float(f"{np.quantile(each, share):.4g}") for each in (dipoles, charges)))
 
     y, x, composition = map(np.concatenate, by_level)
     if len(y):

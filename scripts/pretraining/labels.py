@@ -21,7 +21,7 @@ GRADIENT_TOLERANCE = 2e-4
 def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
     """Return the packed Fock matrix of a closed shell, or nothing if the SCF does not converge."""
     (coarse,) = cached_map(INTEGRALS["coarse_scf"], [atoms], replace(theory, density_fit=False), progress=False)
-    solver = make_solver(atoms, theory).set(conv_tol=1e-8, conv_tol_grad=GRADIENT_TOLERANCE, max_cycle=30)
+    solver = make_solver(atoms, theory).set(conv_tol=1e-7, conv_tol_grad=GRADIENT_TOLERANCE, max_cycle=30)
     values, vectors = np.linalg.eigh(solver.get_ovlp())
     inverse_root = vectors / np.sqrt(values) @ vectors.T
     fock = converge(solver, inverse_root @ unpack(np.load(coarse)[1]) @ inverse_root, is_close=True)

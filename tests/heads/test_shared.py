@@ -122,6 +122,19 @@ def test_new_elements_and_shells_leave_the_old_results_as_they_are(features):
     np.testing.assert_allclose(wider.predict(atoms).matrix, old.predict(atoms).matrix, atol=1e-10)
 
 
+@pytest.mark.parametrize("name", ["H2", "H2O"])
+def test_a_batch_without_the_large_elements_has_the_same_results_and_gradients(name):
+    model = scrambled(entries("H2", "H2O", "HCl", count=2, theory=Theory("def2-svp")), "one_electron").train()
+    results = []
+    for others in [], [distorted("HCl", 9)]:
+        batch = model.batch([distorted(name, 9), *others])
+        matrix = model.layout.from_blocks(model(batch), batch)[0]
+        gradients = torch.autograd.grad(matrix.sin().sum(), list(model.parameters()), materialize_grads=True)
+        results.append([matrix, *gradients])
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-9)
+    assert len(model.head._narrowed) == 1
+
+
 def test_fine_tuning_takes_a_new_element():
     old, data = scrambled(entries("H2O")), entries("H2O", "NH3", count=12)
     model = train(data[2:], init=old, trainer={"epochs": 1, "logger": None})

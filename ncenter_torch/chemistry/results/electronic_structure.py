@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ncenter_torch.chemistry.checks import is_crystal
-from ncenter_torch.chemistry.results import export, observables, projection
+from ncenter_torch.chemistry.results import export, mean_field, observables, projection
 from ncenter_torch.chemistry.results.band_structure import BandStructure, Progress
 from ncenter_torch.chemistry.results.crystal import Crystal
 from ncenter_torch.chemistry.results.molecule import Molecule
@@ -71,6 +71,13 @@ class ElectronicStructure(StoredMatrix):
     def density_for(self, mol: "Mole") -> np.ndarray:
         """Return the density matrix in the basis of a PySCF Mole that has the same atoms and electrons."""
         return projection.density_for(self._system.molecule, mol)
+
+    def to_pyscf(self) -> Any:
+        """Return a PySCF mean-field object that holds these orbitals and levels, for TDA, populations and the like.
+
+        No SCF is run, so its `converged` is false, and the `e_tot` of a prediction is NaN.
+        """
+        return mean_field.to_pyscf(self._system.molecule)
 
     def to(self, target: str) -> Self:
         """Return the same calculation with another kind of matrix as its `matrix`."""
@@ -215,6 +222,16 @@ class ElectronicStructure(StoredMatrix):
     def level_errors(self) -> np.ndarray | None:
         """A bound on the error of each of `orbital_energies` that nine in ten keep."""
         return None if self.estimate is None else self.estimate.of_levels(self.lowdin_orbitals, self.occupations)
+
+    @property
+    def dipole_error(self) -> float | None:
+        """The same for the length of the error of `dipole`, in e·Å."""
+        return None if self.estimate is None else self.estimate.dipole
+
+    @property
+    def charge_errors(self) -> np.ndarray | None:
+        """The same for each of `mulliken_charges`."""
+        return None if self.estimate is None else self.estimate.charges
 
     @property
     def novelty(self) -> float | None:

@@ -18,6 +18,8 @@ class Estimate:
     log_scales: np.ndarray
     occupied: float
     power: float
+    dipole: float | None = None
+    charges: np.ndarray | None = None
 
     def of_levels(self, lowdin_orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
         weights = lowdin_orbitals.swapaxes(-1, -2) ** 2  # (level, atomic orbital)

@@ -62,7 +62,14 @@ def converge(solver: scf.hf.SCF, density: np.ndarray | None = None, is_close: bo
 
 
 def make_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
-    """Return PySCF's solver as labelling sets it up, before it has run. It leaves out any dispersion correction."""
+    """Return PySCF's solver as labelling sets it up, before it has run."""
+    gradient = GRADIENT_TOLERANCE if theory.is_hartree_fock else DFT_GRADIENT_TOLERANCE
+    solver = plain_solver(atoms, theory).set(chkfile=None, max_cycle=MAX_CYCLES)
+    return solver.set(conv_tol=ENERGY_TOLERANCE, conv_tol_grad=gradient, conv_check=False)
+
+
+def plain_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
+    """Return a solver for this level of theory, with PySCF's own tolerances and without any dispersion correction."""
     mol, field = to_mole(atoms, theory), field_of(atoms)
     if theory.is_hartree_fock:
         solver = scf.uhf.UHF(mol) if mol.spin else scf.RHF(mol)
@@ -76,9 +83,7 @@ def make_solver(atoms: Atoms, theory: Theory) -> scf.hf.SCF:
     if field.any():
         core = solver.get_hcore() + field_potential(mol, field)
         solver.get_hcore = lambda *_: core
-    solver.chkfile = None
-    gradient = GRADIENT_TOLERANCE if theory.is_hartree_fock else DFT_GRADIENT_TOLERANCE
-    return solver.set(conv_tol=ENERGY_TOLERANCE, conv_tol_grad=gradient, max_cycle=MAX_CYCLES, conv_check=False)
+    return solver
 
 
 def _fitting_basis(mol: gto.Mole, theory: Theory) -> dict:

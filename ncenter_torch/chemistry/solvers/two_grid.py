@@ -33,10 +33,18 @@ SMALLEST_OVERLAP = 1e-6
 DIIS_SPACE = 12
 
 
+class Transparent:
+    """The base of a mixin that leaves a solver's equations as they are."""
+
+
+_PLAIN = dft.rks.RKS, dft.uks.UKS, dft.rks_symm.SymAdaptedRKS
+_HARMLESS = df.df_jk._DFHF, scf.hf.SCF_Scanner
+_EQUATIONS = {"get_veff", "get_jk", "get_fock", "get_occ", "eig", "make_rdm1", "energy_elec"}
+
+
 def supports(solver: scf.hf.SCF) -> bool:
     """Tell whether this is plain RKS or UKS, density-fitted or not, in a basis without linear dependence."""
-    plain = solver.undo_df() if hasattr(solver, "undo_df") else solver
-    if type(plain) not in (dft.rks.RKS, dft.uks.UKS) or vars(solver).keys() & {"get_veff", "get_jk", "get_fock"}:
+    if not _is_plain(type(solver)) or vars(solver).keys() & _EQUATIONS:
         return False
     if np.any(solver.level_shift) or np.any(solver.damp) or getattr(solver, "only_dfj", False):
         return False
@@ -51,12 +59,12 @@ def supports(solver: scf.hf.SCF) -> bool:
 def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_close: bool = False) -> np.ndarray | None:
     """Return the converged Fock matrix and leave the results in `solver`, or return None after `max_cycle` cycles.
 
-    The fine grid's orbital gradient ends below `conv_tol_grad`, or √`conv_tol` if that is not set.
+    The fine grid's orbital gradient ends below `conv_tol_grad`, and below √`conv_tol`.
 
     Args:
         is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
     """
-    tolerance = solver.conv_tol_grad or np.sqrt(solver.conv_tol)
+    tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
     core, overlap = solver.get_hcore(), solver.get_ovlp()
     if density is None:
         density = solver.get_init_guess(solver.mol, solver.init_guess)
@@ -104,6 +112,14 @@ def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_clo
             target, last_gradient = max(REDUCTION * gradient, tolerance / 2), gradient
         fock = diis.extrapolate(fock, density)
     return None
+
+
+def _is_plain(kind: type) -> bool:
+    """PySCF adds density fitting, scanning, a solvent and so on as classes with the bases (mixin, solver)."""
+    if kind in _PLAIN or len(kind.__bases__) != 2 or "__name_mixin__" not in vars(kind):
+        return kind in _PLAIN
+    mixin, rest = kind.__bases__
+    return (mixin in _HARMLESS or issubclass(mixin, Transparent)) and _is_plain(rest)
 
 
 class Diis:

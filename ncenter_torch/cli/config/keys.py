@@ -3,6 +3,7 @@
 The groups `features`, `model`, `target` and `trainer` are not here: their typed settings state their own rules.
 """
 
+import re
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -49,6 +50,10 @@ _RULES = {
     "overlap": one_of("given", "predicted"),
     **dict.fromkeys(["n_bands", "n_points"], _optional(whole(1))),
     "index": whole(0),
+    "orbital": Text(
+        "density, a level's number, or a name such as homo, homo-1 or lumo+2",
+        lambda value: bool(re.fullmatch(r"density|\d+|(homo|lumo)([-+]\d+)?", str(value).lower())),
+    ),
     "kpath": _optional(PATH),
     "reference": _optional(PATH),
     "energy_ev": _optional(NUMBER),
@@ -65,7 +70,7 @@ _RULES = {
 """A name means the same in every command, with or without `data.` in front."""
 
 _OPTIONAL = {"data.path", "data.n_train", "data.n_test", "data.origin", "basis", "matrices", "structures"}
-_OPTIONAL |= {"learning_curve", "output_dir", "workers", "model"}
+_OPTIONAL |= {"learning_curve", "output_dir", "workers", "model", "output"}
 
 
 def rule_for(key: str, default: object) -> Rule:

@@ -7,27 +7,61 @@ from typing import Any
 
 from ase import Atoms
 
+from ncenter_torch.chemistry.allotment import available_cores
+from ncenter_torch.chemistry.checks import require_molecule
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.cli.outputs import write_figure, write_text
 from ncenter_torch.cli.reports import plots
 from ncenter_torch.data.convert.overlaps import read_overlaps
 from ncenter_torch.data.dataset import Dataset
 from ncenter_torch.data.formats import deeph
-from ncenter_torch.errors import about
+from ncenter_torch.data.structures.refusals import cause_of_refusal
+from ncenter_torch.errors import InputError, about
 from ncenter_torch.evaluation.metrics import Evaluation, evaluate
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training.progress import track
 
 REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
 _CHUNK, _ATOMS = 256, 10_000
+_SLOW_FROM, _FOR_EACH_WORKER = 15, 16  # atoms; structures
 
 
 def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:
     """Predict a few structures at a time, so that memory does not grow with their number."""
-    step = max(1, min(_CHUNK, _ATOMS // max(map(len, structures), default=1)))
-    for start in track(range(0, len(structures), step), "Predicting"):
-        chunk = slice(start, start + step)
+    for chunk in track(_chunks(model, structures), "Predicting"):
         yield from model.predict(list(structures[chunk]), names=list(names[chunk]))
+
+
+def predictions_or_refusals(
+    model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]
+) -> Iterator[ElectronicStructure | InputError]:
+    """The same for molecules, with an error in the place of each one that is refused."""
+
+    def outcomes(own: Sequence[Atoms], called: Sequence[str]) -> Sequence[ElectronicStructure | InputError]:
+        try:
+            for atoms, name in zip(own, called, strict=True):
+                with about(name):
+                    if cause := cause_of_refusal(atoms):
+                        raise InputError(cause)
+                    require_molecule(atoms, "tables of levels and dipoles")
+            return model.predict(list(own), names=list(called))
+        except InputError as error:
+            if len(own) == 1:
+                return [error]
+        half = len(own) // 2  # nearly all refusals come before any work is done
+        return [*outcomes(own[:half], called[:half]), *outcomes(own[half:], called[half:])]
+
+    for chunk in track(_chunks(model, structures), "Predicting"):
+        yield from outcomes(structures[chunk], names[chunk])
+
+
+def _chunks(model: MatrixModel, structures: Sequence[Atoms]) -> list[slice]:
+    """Integrals take seconds, so their chunks are just large enough to keep workers busy, or else single structures."""
+    largest = max([1, *map(len, structures)])
+    step = max(1, min(_CHUNK, _ATOMS // largest))
+    if model.needs_integrals and largest > _SLOW_FROM:
+        step = min(step, _FOR_EACH_WORKER * available_cores()) if len(structures) >= _FOR_EACH_WORKER else 1
+    return [slice(start, start + step) for start in range(0, len(structures), step)]
 
 
 def predictions_for(

@@ -53,7 +53,19 @@ def prediction_row(index: int, prediction: ElectronicStructure) -> Row:
         dipole = prediction.dipole / Debye
         row |= {f"dipole_{axis}_debye": value for axis, value in zip("xyz", dipole, strict=True)}
         row["dipole_debye"] = np.linalg.norm(dipole)
-    return row | error_columns(prediction.target, prediction.error, prediction.novelty) | {"doubt": prediction.doubt}
+    row |= error_columns(prediction.target, prediction.error, prediction.novelty) | {"doubt": prediction.doubt}
+    if "gap_ev" in row:
+        errors = row["homo_error_ev"], row["lumo_error_ev"]
+        row["gap_error_ev"] = None if None in errors else np.hypot(*errors)
+    if "dipole_debye" in row:
+        row["dipole_error_debye"] = None if prediction.dipole_error is None else prediction.dipole_error / Debye
+    return row | {"refused": None}
+
+
+def refused_row(index: int, atoms: Atoms, cause: str) -> Row:
+    """Take the structure or its stand-in."""
+    known = structure_columns(index, atoms)
+    return known | ({} if len(atoms) else {"charge": None, "spin": None}) | {"refused": _as_text(cause)}
 
 
 def _frontier_columns(prediction: ElectronicStructure) -> Row:

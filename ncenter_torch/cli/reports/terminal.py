@@ -64,15 +64,15 @@ def showing_log() -> Iterator[None]:
 
 def show_metrics(metrics: dict[str, Any], title: str) -> None:
     """Print what metrics.json holds as tables."""
-    _show(Text(f"\n{title}", style="bold"))
+    show(Text(f"\n{title}", style="bold"))
     if metrics["test"]:
-        _show(_summary(metrics["test"]), _worst_blocks(metrics["test"]))
+        show(_summary(metrics["test"]), _worst_blocks(metrics["test"]))
     if "learning_curve" in metrics:
-        _show(_learning_curve(metrics["learning_curve"]))
+        show(_learning_curve(metrics["learning_curve"]))
 
 
 def _summary(metrics: dict[str, Any]) -> Table:
-    summary = _table("Error", "Value", "Unit")
+    summary = new_table("Error", "Value", "Unit")
     for key, (name, unit) in _ROWS.items():
         if metrics.get(key) is not None:
             summary.add_row(name, _number(metrics[key]), unit)
@@ -88,7 +88,7 @@ def _worst_blocks(metrics: dict[str, Any]) -> Table:
     energies = "block_rmse_mev" in metrics
     blocks = metrics["block_rmse_mev" if energies else "block_rmse"]
     total = sum(rmse**2 for rmse in blocks.values()) or 1.0
-    worst = _table(f"Worst of {len(blocks)} blocks", "RMSE (meV)" if energies else "RMSE", "Share of MSE")
+    worst = new_table(f"Worst of {len(blocks)} blocks", "RMSE (meV)" if energies else "RMSE", "Share of MSE")
     for label, rmse in list(blocks.items())[:_WORST_BLOCKS]:
         worst.add_row(label, _number(rmse), f"{rmse**2 / total:.0%}")
     return worst
@@ -96,13 +96,13 @@ def _worst_blocks(metrics: dict[str, Any]) -> Table:
 
 def _learning_curve(curve: list[dict[str, Any]]) -> Table:
     keys = [key for key in _ROWS if key.startswith("rmse") and curve[0].get(key) is not None]
-    table = _table("Trained on", *(f"{_ROWS[key][0]} {_ROWS[key][1]}".replace(", ", "\n") for key in keys))
+    table = new_table("Trained on", *(f"{_ROWS[key][0]} {_ROWS[key][1]}".replace(", ", "\n") for key in keys))
     for point in curve:
         table.add_row(str(point["n_train"]), *(_number(point[key]) for key in keys))
     return table
 
 
-def _table(first: str, *others: str) -> Table:
+def new_table(first: str, *others: str) -> Table:
     table = Table(first, box=box.SIMPLE_HEAD)
     for name in others:
         table.add_column(name, justify="left" if name == "Unit" else "right")
@@ -113,7 +113,7 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
 
 
-def _show(*parts: Text | Table) -> None:
+def show(*parts: Text | Table) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
     for part in parts:
         console.print(part)

@@ -12,6 +12,7 @@ from ase.data import covalent_radii
 from ase.io.sdf import read_sdf
 
 from ncenter_torch.chemistry.state import charge_of, meaning_of, spin_of, states_charge, states_spin
+from ncenter_torch.data.structures.refusals import stand_in
 from ncenter_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,11 +21,16 @@ if TYPE_CHECKING:
 _TAKE_HYDROGENS = (5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53)  # RDKit would also give them to metals
 
 
-def parse_sdf(text: str) -> Iterator[Atoms]:
-    """Yield the molecules of a MOL or SDF text, V2000 or V3000."""
+def parse_sdf(text: str, tolerant: bool = False) -> Iterator[Atoms]:
+    """Yield the molecules of a MOL or SDF text, V2000 or V3000. If `tolerant`, a refused one is a `stand_in`."""
     for block in re.split(r"(?m)^\$\$\$\$.*\n?", text):
-        if block.strip():
-            yield _molecule(_with_header(block))
+        try:
+            if block.strip():
+                yield _molecule(_with_header(block))
+        except InputError as error:
+            if not tolerant:
+                raise
+            yield stand_in(error, block.partition("\n")[0].strip())
 
 
 def to_atoms(mol: "Mol") -> Atoms:

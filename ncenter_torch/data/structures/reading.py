@@ -21,17 +21,21 @@ from ncenter_torch.data.structures.molfiles import parse_sdf
 from ncenter_torch.data.structures.npz import read_npz
 from ncenter_torch.data.structures.paths import files_in, is_glob, uncompressed
 from ncenter_torch.data.structures.pdb import parse_pdb
+from ncenter_torch.data.structures.refusals import cause_of_refusal, stand_in
 from ncenter_torch.data.structures.smiles import from_smiles, parse_smi
 from ncenter_torch.data.structures.text import read_text
 from ncenter_torch.errors import InputError, about
 
 _PARSERS: dict[str, Callable[[str], Iterator[Atoms]]] = {
     **dict.fromkeys([".xyz", ".extxyz", ".txt"], parse_xyz),
-    **dict.fromkeys([".sdf", ".sd", ".mol"], parse_sdf),
     **dict.fromkeys([".pdb", ".ent"], parse_pdb),
-    **dict.fromkeys([".smi", ".smiles"], parse_smi),
     ".mol2": parse_mol2,
 }
+_BY_RECORD: dict[str, Callable[[str, bool], Iterator[Atoms]]] = {
+    **dict.fromkeys([".sdf", ".sd", ".mol"], parse_sdf),
+    **dict.fromkeys([".smi", ".smiles"], parse_smi),
+}
+"""These can go on after a molecule that they refuse."""
 
 Doubts = dict[str, list[str]]  # what is unlikely -> the structures of which it is
 
@@ -47,8 +51,13 @@ def read_structures(path: str | Path, theory: Theory | None = None) -> list[Atom
     return structures
 
 
-def read_with_doubts(path: str | Path, theory: Theory | None = None) -> tuple[list[Atoms], Doubts]:
-    """Read as `read_structures` does, but leave the warnings to a caller who may know the positions to be in Bohr."""
+def read_with_doubts(
+    path: str | Path, theory: Theory | None = None, tolerant: bool = False
+) -> tuple[list[Atoms], Doubts]:
+    """Read as `read_structures` does, but leave the warnings to a caller who may know the positions to be in Bohr.
+
+    If `tolerant`, a molecule that is refused becomes a `stand_in`, as long as its file can be read on.
+    """
     doubts: Doubts = {}
     if (folders := deeph.folders_in(Path(path).expanduser())) and not all(map(deeph.has_hamiltonian, folders)):
         return [settled(deeph.read_structure(folder), theory) for folder in folders], doubts
@@ -58,25 +67,28 @@ def read_with_doubts(path: str | Path, theory: Theory | None = None) -> tuple[li
         return read_source(path).structures(), doubts  # the matrices vouch for the length unit
     path = Path(path).expanduser()
     if path.is_dir() or is_glob(path):
-        return [atoms for file in files_in(path) for atoms in _one_of_many(file, doubts, theory)], doubts
+        return [atoms for file in files_in(path) for atoms in _one_of_many(file, doubts, theory, tolerant)], doubts
     if is_dataset(require_file(path)):
         from ncenter_torch.data.dataset import read  # loads torch
 
         return read(path).structures(), doubts
-    return _read_file(path, doubts, theory), doubts
+    return _read_file(path, doubts, theory, tolerant), doubts
 
 
-def given_structures(path: str | None, smiles: str | None, theory: Theory | None = None) -> tuple[str, list[Atoms]]:
+def given_structures(
+    path: str | None, smiles: str | None, theory: Theory | None = None, tolerant: bool = False
+) -> tuple[str, list[Atoms]]:
     """Return what messages call the input of a command, and its structures."""
     if path is not None and smiles is None:
-        return path, read_structures(path, theory)
+        structures, doubts = read_with_doubts(path, theory, tolerant)
+        _warn(doubts)
+        return path, structures
     if path is not None or smiles is None:
         raise InputError(f"set either structures=... or smiles=...{', but not both' * (path is not None)}.")
     source = f"smiles={smiles}"
     with about(source):
         atoms = from_smiles(smiles)
-    doubts: Doubts = {}
-    structures = _checked([atoms], source, doubts)
+    structures = _checked([atoms], source, doubts := {})
     _warn(doubts)
     return source, structures
 
@@ -86,19 +98,24 @@ def _has_other_matrices(path: str | Path) -> bool:
     return contents is not None and contents.format != schnorb.FORMAT  # which ASE reads
 
 
-def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]:
+def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None, tolerant: bool) -> list[Atoms]:
     if _has_other_matrices(file) or is_dataset(file):
         raise InputError(f"{file} holds matrices, so it must be named alone, and not by a folder or a glob.")
-    structures = _read_file(require_file(file), doubts, theory)
+    try:
+        structures = _read_file(require_file(file), doubts, theory, tolerant)
+    except InputError as error:
+        if not tolerant:
+            raise
+        structures = [stand_in(error, uncompressed(file).stem)]
     for atoms in structures:
         atoms.info.setdefault("name", uncompressed(file).stem)
     return structures
 
 
-def _read_file(path: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]:
+def _read_file(path: Path, doubts: Doubts, theory: Theory | None, tolerant: bool) -> list[Atoms]:
     structures = []
     try:
-        for atoms in _frames(path):
+        for atoms in _frames(path, tolerant):
             own = settled(atoms, theory)
             (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
             structures.append(own)
@@ -112,7 +129,7 @@ def _read_file(path: Path, doubts: Doubts, theory: Theory | None) -> list[Atoms]
     if not structures:
         raise InputError(f"{path} holds no structures.")
     _warn_of_xtb_files(path, structures)
-    return _checked(structures, str(path), doubts)
+    return _checked(structures, str(path), doubts, tolerant)
 
 
 def _warn_of_xtb_files(path: Path, structures: list[Atoms]) -> None:
@@ -123,17 +140,27 @@ def _warn_of_xtb_files(path: Path, structures: list[Atoms]) -> None:
             warnings.warn(f"{file} is ignored. If it applies to {path.name}, state the {key} there.", stacklevel=1)
 
 
-def _frames(path: Path) -> Iterable[Atoms]:
+def _frames(path: Path, tolerant: bool) -> Iterable[Atoms]:
     suffix = uncompressed(path).suffix.lower()
+    if suffix in _BY_RECORD:
+        return _BY_RECORD[suffix](read_text(path), tolerant)
     if suffix in _PARSERS:
         return _PARSERS[suffix](read_text(path))
     return read_npz(path) if suffix == ".npz" else read_with_ase(path)
 
 
-def _checked(structures: list[Atoms], source: str, doubts: Doubts) -> list[Atoms]:
+def _checked(structures: list[Atoms], source: str, doubts: Doubts, tolerant: bool = False) -> list[Atoms]:
     for index, atoms in enumerate(structures):
-        with about(name := f"structure {index} of {source}"):
+        if cause_of_refusal(atoms):
+            continue
+        name = f"structure {index} of {source}"
+        try:
             doubt = examine(atoms)
+        except InputError as error:
+            if not tolerant:
+                raise InputError(f"{name}: {error}") from None
+            structures[index] = stand_in(error, atoms.info.get("name", ""))
+            continue
         respell_state(atoms)
         if doubt:
             atoms.info[WARNED] = doubt

@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.data import ground_state_magnetic_moments
 
 from ncenter_torch.data.structures.molfiles import to_atoms
+from ncenter_torch.data.structures.refusals import stand_in
 from ncenter_torch.errors import InputError, about
 
 if TYPE_CHECKING:
@@ -18,13 +19,21 @@ SEED = 1
 _OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}
 
 
-def parse_smi(text: str) -> Iterator[Atoms]:
-    """Yield a molecule for each line of a SMILES and an optional name. A header and # comments are passed over."""
+def parse_smi(text: str, tolerant: bool = False) -> Iterator[Atoms]:
+    """Yield a molecule for each line of a SMILES and an optional name. A header and # comments are passed over.
+
+    If `tolerant`, a line that is refused gives a `stand_in`.
+    """
     for number, line in enumerate(text.split("\n"), start=1):
         words = line.split()
         if words and not words[0].startswith("#") and "smiles" not in words[0].lower():
-            with about(f"line {number}"):
-                atoms = from_smiles(" ".join(words))
+            try:
+                with about(f"line {number}"):
+                    atoms = from_smiles(" ".join(words))
+            except InputError as error:
+                if not tolerant:
+                    raise
+                atoms = stand_in(error, " ".join(words[1:]) or words[0])
             yield atoms
 
 

@@ -15,10 +15,10 @@ from ncenter_torch.heads.interface import Head, HeadSettings, Labelled, Samples
 from ncenter_torch.heads.network.layers import AtomFeatures, BondAxes, Edges, Interaction, PairFeatures, random_weight
 from ncenter_torch.heads.network.message_passing import axial_widths
 from ncenter_torch.heads.shared.graph import N_RADIAL, Bonds, Graph
-from ncenter_torch.heads.shared.growth import axes_of, grow
+from ncenter_torch.heads.shared.growth import Narrowed, Places, axes_of, grow, places_of
 from ncenter_torch.heads.shared.packing import Packing
 from ncenter_torch.heads.shared.padding import Padding
-from ncenter_torch.heads.shared.reader import IntegralReader, Turn
+from ncenter_torch.heads.shared.reader import ByIrrep, IntegralReader, Turn
 from ncenter_torch.heads.shared.tables import Padded, Sizes, Tables
 from ncenter_torch.heads.shared.triples import three_center
 from ncenter_torch.orbitals.basis import Basis
@@ -119,16 +119,20 @@ class SharedNetwork(Head):
             for n, own in (() if integrals else outgoing)
         )
         self.wigner = WignerD(max(2 * self.padding.l_max, self.reader.padding.l_max if self.reader else 0, 1))
+        self._bases, self._narrowed = (basis, integrals), dict[int, Narrowed]()
         self.double()
 
     def forward(self, features: Blocks, batch: Batch) -> Blocks:
+        size = self.padded_size(kind[0] for kind in batch.tuples)
+        if size < self.padded_size(self.elements):
+            return self._for_size(size)(self, features, batch)
         graph = Graph(batch, self.element_index, self.cutoff)
         scalars = self.atom_embedding[graph.elements]
         atoms = AtomFeatures(scalars, scalars.new_zeros(len(scalars), self.axes.n_rows, self.channels))
-        turns = [Turn(bonds, self._embedded(bonds, graph.elements), []) for bonds in graph.bonds()]
-        own_integrals: dict[str, Tensor] = {}
+        turns = [Turn(bonds, self._embedded(bonds, graph.elements), {}) for bonds in graph.bonds()]
+        passing: ByIrrep = {}
         if self.reader:
-            atoms, own_integrals = self.reader.on_atoms(atoms, graph)
+            atoms, passing = self.reader.on_atoms(atoms, graph)
             turns = [self.reader.on_pairs(turn, graph, self._wigner(turn.bonds.vectors)) for turn in turns]
         edges = [self._edges(turn.bonds) for turn in turns[:1]]  # the others' are too many to keep
         for layer in self.layers:
@@ -138,8 +142,24 @@ class SharedNetwork(Head):
                 received, turns[number] = AtomFeatures(*map(torch.add, received, messages)), turn._replace(pairs=pairs)
             atoms = layer.update(atoms, received)
         with torch.autocast("cuda" if scalars.is_cuda else "cpu", enabled=False):  # the tables are large
-            blocks = graph.in_batch_order(*self._read_out(atoms, own_integrals, turns, graph))
+            blocks = graph.in_batch_order(*self._read_out(atoms, passing, turns, graph))
             return self.packing.pack(self.padding.couple(blocks), batch)
+
+    def padded_size(self, elements: Iterable[int]) -> int:
+        integrals = self._bases[1]  # without them, each atom's three-center term needs all shells
+        return max(map(integrals[0].size, elements)) if integrals else 0
+
+    def _for_size(self, size: int) -> Narrowed:
+        """Return the network without the larger elements. Padded to bromine, a pair costs five times as much."""
+        if size not in self._narrowed:
+            outputs = {key: n for key, n in self.outputs.items() if self.padded_size(key.elements) <= size}
+            with torch.device("meta"):
+                small = SharedNetwork(outputs, self.cutoff, *self._bases, **vars(self.settings))
+            self._narrowed[size] = Narrowed(small, self._places_of(small))
+        return self._narrowed[size]
+
+    def _places_of(self, small: "SharedNetwork") -> Places:
+        return places_of(small, axes_of(small, small.reader), axes_of(self, self.reader))
 
     def _wigner(self, vectors: Tensor) -> list[Tensor]:
         return self.wigner(bond_rotation(vectors))
@@ -155,10 +175,10 @@ class SharedNetwork(Head):
         return [hidden[:, None].to(own.dtype), *zeros[1:]]
 
     def _read_out(
-        self, atoms: AtomFeatures, own_integrals: dict[str, Tensor], turns: list[Turn], graph: Graph
+        self, atoms: AtomFeatures, passing: ByIrrep, turns: list[Turn], graph: Graph
     ) -> tuple[Tensor, Tensor]:
         """Return the padded blocks of the atoms and of the pairs."""
-        on_atoms = self._of_atoms(atoms, own_integrals, graph.elements)
+        on_atoms = self._of_atoms(atoms, passing, graph.elements)
         on_pairs, factors = [on_atoms[:0]], []
         for turn in turns:
             rotations = self.padding.rotations(self._wigner(turn.bonds.vectors))
@@ -175,18 +195,18 @@ class SharedNetwork(Head):
             on_atoms, pairs = on_atoms + more[0], pairs + more[1]
         return on_atoms, pairs * smooth_cutoff(graph.vectors.norm(dim=1), self.cutoff)[:, None, None, None]
 
-    def _of_atoms(self, atoms: AtomFeatures, own_integrals: dict[str, Tensor], elements: Tensor) -> Tensor:
+    def _of_atoms(self, atoms: AtomFeatures, passing: ByIrrep, elements: Tensor) -> Tensor:
         """Return (atom, matrix, n, n): each element's constant, and what the atom's own features add."""
         padding, like, irreps = self.padding, atoms.scalars, self.axes.irreps
         tensors = dict(zip(irreps, atoms.tensors.split([irrep.dim for irrep in irreps], dim=1), strict=True))
         tensors[SCALAR] = torch.cat([atoms.scalars[:, None], tensors[SCALAR]], dim=-1)
-        coupled = []
+        coupled, direct = [], self.reader.atom_bypass(atoms.scalars[:, None], passing) if self.reader else {}
         for irrep, own in padding.by_irrep.items():
             values = like.new_zeros(len(like), irrep.dim, self.n_matrices * len(own))
             if str(irrep) in self.atom_out:
                 values = tensors[irrep] @ self.atom_out[str(irrep)]
-            if self.reader and str(irrep) in self.reader.atom_skip:
-                values = values + own_integrals[str(irrep)] @ self.reader.atom_skip[str(irrep)]
+            if str(irrep) in direct:
+                values = values + direct[str(irrep)]
             coupled.append(values.unflatten(-1, (self.n_matrices, -1)).transpose(1, 2).flatten(2))
         _, size = self.sizes.on_atoms(padding, elements, like)
         return self.tables.on_atoms(padding, elements, like) + size * padding.uncouple(torch.cat(coupled, dim=-1))
@@ -196,7 +216,7 @@ class SharedNetwork(Head):
         i, j = elements[turn.bonds.first], elements[turn.bonds.second]
         values = self._axial(turn.pairs, self.pair_out)
         if self.reader:
-            values = self.reader.with_skip(values, turn)
+            values = self.reader.with_bypass(values, turn)
         sizes = torch.cat([self.sizes.of_pairs[i, j], 3 * self.sizes.of_atoms[i]], dim=1).to(rotations)
         values = list(map(torch.mul, values, self.padding.per_channel(sizes[:, None])))
         values[0] = values[0] + self.tables(turn.bonds, elements)
@@ -219,7 +239,7 @@ class SharedNetwork(Head):
         ]
 
     def inherit(self, old: Self) -> None:
-        grow(old, axes_of(old, old.reader), self, axes_of(self, self.reader))
+        grow(old, self, self._places_of(old))
 
     def preconditioned(self) -> list[nn.Parameter]:
         return [weight for weight in self.parameters() if weight.ndim == 2 and weight is not self.atom_embedding]

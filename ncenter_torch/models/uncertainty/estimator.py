@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from ase import Atoms
 from torch import Tensor, nn
 
+from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.results.estimate import Estimate
+from ncenter_torch.models.uncertainty.bonds import longest_bond
 from ncenter_torch.models.uncertainty.environments import environments, n_columns
 from ncenter_torch.orbitals.basis import Basis
 
@@ -16,6 +19,20 @@ log = logging.getLogger(__name__)
 
 COVERAGE = 0.9
 """The share of errors that should stay within their estimate."""
+
+
+@dataclass
+class Numbers:
+    """A model file has these in its header."""
+
+    dipole: float | None = None
+    """The dipole's error is this times the norm of the atoms' h^power."""
+
+    charges: float | None = None
+    """A charge's error is this times its atom's h^power."""
+
+    longest_bond: float | None = None
+    """A prediction whose `longest_bond` exceeds this is outside the training range."""
 
 
 class Uncertainty(nn.Module):
@@ -27,6 +44,7 @@ class Uncertainty(nn.Module):
     Args:
         elements: in rising order.
         basis: the orbitals that index the model's matrix.
+        numbers: the calibrated numbers that not every model has.
     """
 
     whitening: Tensor  # (element, column, column): h = |W x|²
@@ -35,9 +53,9 @@ class Uncertainty(nn.Module):
     scale: Tensor  # of RMSE_full
     log_scales: Tensor  # of the levels: one for each shell of each element, and last one for being occupied
 
-    def __init__(self, elements: list[int], basis: Basis) -> None:
+    def __init__(self, elements: list[int], basis: Basis, numbers: Numbers | None = None) -> None:
         super().__init__()
-        self.elements, self.basis = elements, basis
+        self.elements, self.basis, self.numbers = elements, basis, numbers or Numbers()
         size, n_shells = n_columns(elements), sum(len(basis.shells[z]) for z in elements)
         shapes = {"whitening": (len(elements), size, size), "limits": (len(elements),), "log_scales": (n_shells + 1,)}
         for name, shape in (shapes | {"power": (), "scale": ()}).items():
@@ -54,7 +72,16 @@ class Uncertainty(nn.Module):
             log_scales=_array(self.log_scales)[shells],
             occupied=float(self.log_scales[-1]),
             power=power,
+            dipole=self.numbers.dipole and self.numbers.dipole * float(np.linalg.norm(leverages**power)),
+            charges=None if self.numbers.charges is None else self.numbers.charges * leverages**power,
         )
+
+    def with_bonds_checked(self, prediction: ElectronicStructure) -> ElectronicStructure:
+        """Raise the novelty of a finished prediction if one of its bonds is longer than any in training."""
+        limit, estimate = self.numbers.longest_bond, prediction.estimate
+        if limit is None or estimate is None or (excess := longest_bond(prediction) / limit) <= 1:
+            return prediction
+        return replace(prediction, estimate=replace(estimate, novelty=max(estimate.novelty, excess**2)))
 
     def leverages(self, atoms: Atoms) -> np.ndarray:
         rows, leverages = environments(atoms, self.elements), np.empty(len(atoms))

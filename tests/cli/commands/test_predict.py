@@ -1,0 +1,105 @@
+import csv
+import re
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import molecule
+from ase.io.cube import read_cube_data
+from ase.units import Debye, Hartree
+from pyscf.tools import molden
+from rdkit import Chem
+from rdkit.Chem import rdDistGeom
+
+import ncenter_torch as nct
+from ncenter_torch.data.structures.smiles import from_smiles
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_one_molecule_is_printed_with_its_errors(ncenter, model):
+    text, expected = ncenter("predict", f"model={model}", "smiles=O"), nct.load(model).predict(from_smiles("O"))
+    for name, value, error in (
+        ("HOMO", Hartree * expected.homo, Hartree * expected.level_errors[4]),
+        (r"LUMO\+1", Hartree * expected.orbital_energies[6], Hartree * expected.level_errors[6]),
+        ("Gap", Hartree * expected.gap, Hartree * np.hypot(*expected.level_errors[4:6])),
+        ("Dipole", np.linalg.norm(expected.dipole) / Debye, expected.dipole_error / Debye),
+        ("0 O", expected.mulliken_charges[0], expected.charge_errors[0]),
+    ):
+        shown = re.search(rf"{name} +(\S+) +± (\S+)", text).groups()
+        assert list(map(float, shown)) == pytest.approx([value, error], abs=1e-3)
+    assert not list(Path().iterdir())
+
+
+def test_one_molecule_that_is_refused_is_an_error(ncenter, model):
+    assert "it contains C" in ncenter.fails("predict", f"model={model}", "smiles=C")
+
+
+def test_a_refused_smiles_costs_only_its_own_row(ncenter, model):
+    Path("many.smi").write_text("C(( typo\nO first\nC methane\n[OH] radical\nO.O two\nO last\n")
+    assert "6 structures to levels.csv, 4 of them refused" in ncenter(
+        "predict", f"model={model}", "structures=many.smi", "output=levels.csv"
+    )
+    rows = rows_of("levels.csv")
+    assert [row["name"] for row in rows] == ["typo", "first", "methane", "radical", "two", "last"]
+    assert [bool(row["gap_ev"]) for row in rows] == [not row["refused"] for row in rows] == [0, 1, 0, 0, 0, 1]
+    assert "not valid SMILES" in rows[0]["refused"] and "structure 2 of many.smi: it contains C" in rows[2]["refused"]
+    assert ncenter.err.count("warning: structure") >= 4
+    lines = ncenter("predict", f"model={model}", "structures=many.smi").splitlines()
+    assert [line.split()[2] for line in lines if "first" in line or "methane" in line] == [
+        f"{float(rows[1]['homo_ev']):.3f}",
+        "refused",
+    ]
+
+
+def test_the_same_holds_in_other_files_and_in_a_folder(ncenter, model):
+    water = Chem.AddHs(Chem.MolFromSmiles("O"))
+    rdDistGeom.EmbedMolecule(water, randomSeed=1)
+    Path("all").mkdir()
+    Path("all/a.sdf").write_text("".join(Chem.MolToMolBlock(mol) + "$$$$\n" for mol in (Chem.RemoveHs(water), water)))
+    coinciding = molecule("H2O")
+    coinciding.positions[1] = coinciding.positions[2]
+    ase.io.write("all/b.xyz", [coinciding, molecule("H2O")])
+    Path("all/c.xyz").write_text("3\n\nO 0 0 0\n")
+    ncenter("predict", f"model={model}", "structures=all", "output=levels.csv")
+    causes = [row["refused"] for row in rows_of("levels.csv")]
+    for cause, expected in zip(causes, ["hydrogens are missing", "^$", "coincide", "^$", "truncated"], strict=True):
+        assert re.search(expected, cause)
+
+
+def test_nothing_is_written_if_all_are_refused(ncenter, model):
+    Path("many.smi").write_text("C\nN\n")
+    assert "all 2 structures" in ncenter.fails("predict", f"model={model}", "structures=many.smi", "output=levels.csv")
+    assert not Path("levels.csv").exists()
+
+
+def test_each_molecule_gets_its_molden_file(ncenter, model, xyz):
+    ase.io.write("two.xyz", structures := ase.io.read(xyz, ":2"))
+    ncenter("predict", f"model={model}", "structures=two.xyz", "output=water.molden")
+    expected = nct.load(model).predict(structures[1]).orbital_energies
+    np.testing.assert_allclose(molden.load("water-1.molden")[1], expected, atol=1e-6)
+    assert "water-0.molden" in ncenter.fails("predict", f"model={model}", "structures=two.xyz", "output=water.molden")
+
+
+@pytest.mark.parametrize(("name", "level"), [(None, 4), ("HOMO-1", 3), ("lumo+1", 6), (2, 2), ("density", None)])
+def test_a_cube_shows_the_orbital_that_is_named(ncenter, model, name, level):
+    ncenter("predict", f"model={model}", "smiles=O", "output=ours.cube", *[f"orbital={name}"] * (name is not None))
+    nct.load(model).predict(from_smiles("O")).write_cube("theirs.cube", level)
+    np.testing.assert_allclose(*(abs(read_cube_data(file)[0]) for file in ("ours.cube", "theirs.cube")), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("output=a.cube orbital=lumo+2", "would be level 7"),
+        ("output=a.cube orbital=sumo", "homo-1"),
+        ("output=a.csv orbital=homo", "ends in .cube"),
+        ("format=deeph", "needs output"),
+    ],
+)
+def test_settings_that_make_no_sense_are_refused(ncenter, model, words, message):
+    assert message in ncenter.fails("predict", f"model={model}", "smiles=O", *words.split())

@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from helpers import distorted
+from pyscf import dft, gto, lo, scf
+from scipy.optimize import minimize
+
+import ncenter_torch as nct
+from ncenter_torch.chemistry.solvers import two_grid
+from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data import label
+from ncenter_torch.models.acceleration import PredictedGuess
+from ncenter_torch.training import train
+
+THEORY = Theory("6-31g", "b3lyp", grid_level=1)
+WATER = "O 0 0 0.1; H 0.05 0.78 -0.48; H 0 -0.75 -0.5"
+
+
+@pytest.fixture(scope="module")
+def waters():
+    return label([distorted("H2O", seed, 0.03) for seed in range(13)], THEORY, workers=1, progress=False)
+
+
+@pytest.fixture(scope="module")
+def model(waters):
+    return train(waters[1:], features="coarse_scf", model={"frame": "bond"}, target={"baseline": "coarse_scf"})
+
+
+@pytest.fixture
+def guesses(monkeypatch):
+    """The densities that the model has given, or None where it gave none."""
+    given, density = [], PredictedGuess.density
+    monkeypatch.setattr(PredictedGuess, "density", lambda *own: given.append(density(*own)) or given[-1])
+    return given
+
+
+def kohn_sham(xc="b3lyp", atom=WATER, basis="6-31g", **state):
+    solver = gto.M(atom=atom, basis=basis, verbose=0, **state).KS(xc=xc)
+    solver.grids.level = 1
+    return solver
+
+
+CASES = {
+    "its own level": (kohn_sham, True),
+    "density fitting": (lambda: kohn_sham().density_fit(), True),
+    "another functional": (lambda: kohn_sham("tpss"), True),
+    "another basis": (lambda: kohn_sham(basis="def2-svp").density_fit(), True),
+    "symmetry": (lambda: kohn_sham(atom="O 0 0 0; H 0 .76 .6; H 0 -.76 .6", symmetry=True), True),
+    "unrestricted": (lambda: kohn_sham().to_uks(), True),
+    "Hartree-Fock": (lambda: scf.RHF(kohn_sham().mol), False),
+    "a solvent": (lambda: kohn_sham().PCM(), False),
+    "a level shift": (lambda: kohn_sham().set(level_shift=0.1), False),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_result_is_that_of_the_plain_object_in_fewer_cycles(model, guesses, case):
+    make, takes_two_grids = CASES[case]
+    plain, given = make().run(), make()
+    fast = model.accelerate(given)
+    assert fast.kernel() == pytest.approx(plain.e_tot, abs=1e-8)
+    assert fast.converged and isinstance(fast, type(given)) and two_grid.supports(fast) == takes_two_grids
+    np.testing.assert_allclose(fast.mo_energy, plain.mo_energy, atol=3e-5)
+    np.testing.assert_allclose(fast.make_rdm1(), plain.make_rdm1(), atol=1e-4)
+    assert guesses[0] is not None and (fast.cycles < plain.cycles or not fast._is_close())
+    assert given.mo_coeff is None and getattr(getattr(given, "grids", None), "coords", None) is None
+
+
+def test_gradients_and_the_checkpoint_file_are_those_of_the_plain_object(model, tmp_path):
+    plain = kohn_sham().density_fit().run(conv_tol=1e-11)
+    fast = model.accelerate(kohn_sham()).density_fit().run(conv_tol=1e-11, chkfile=str(tmp_path / "water.chk"))
+    np.testing.assert_allclose(fast.Gradients().kernel(), plain.Gradients().kernel(), atol=2e-6)
+    np.testing.assert_allclose(scf.chkfile.load(fast.chkfile, "scf/mo_energy"), plain.mo_energy, atol=1e-5)
+
+
+@pytest.mark.parametrize(("xc", "n_guesses"), [("b3lyp", 2), ("pbe", 1)])
+def test_a_scanner_predicts_each_geometry_unless_the_last_one_is_the_better_start(model, guesses, xc, n_guesses):
+    fast, plain = (each.Gradients().as_scanner() for each in (model.accelerate(kohn_sham(xc)), kohn_sham(xc)))
+    for atom in WATER, WATER.replace("0.78", "0.82"):
+        for ours, theirs, tolerance in zip(fast(atom), plain(atom), (1e-8, 2e-5), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
+    assert len(guesses) == n_guesses and two_grid.supports(fast.base)
+
+
+def test_an_optimiser_finds_a_minimum_of_the_plain_object(model):
+    scanner = model.accelerate(kohn_sham()).Gradients().as_scanner()
+
+    def energy_and_gradient(bohr):
+        energy, gradient = scanner(scanner.mol.set_geom_(bohr.reshape(3, 3), "bohr", inplace=False))
+        return energy, gradient.ravel()
+
+    minimize(energy_and_gradient, scanner.mol.atom_coords().ravel(), jac=True, tol=3e-4)
+    assert np.abs(kohn_sham().reset(scanner.mol).run().Gradients().kernel()).max() < 5e-4
+
+
+@pytest.mark.parametrize("state", [{"atom": "F 0 0 0; H 0 0 0.9"}, {"charge": 1, "spin": 1}, {"cart": True}], ids=str)
+def test_a_molecule_that_the_model_refuses_starts_from_the_usual_guess(model, caplog, state):
+    assert model.accelerate(kohn_sham(**state)).kernel() == pytest.approx(kohn_sham(**state).kernel(), abs=1e-8)
+    assert caplog.text.count("starts from PySCF's own guess") == 1
+
+
+def test_a_poor_guess_converges_too(model, monkeypatch):
+    monkeypatch.setattr(PredictedGuess, "density", lambda _, mol: scf.RHF(mol).get_init_guess(key="1e"))
+    assert model.accelerate(kohn_sham()).kernel() == pytest.approx(kohn_sham().kernel(), abs=1e-8)
+
+
+def test_pyscf_takes_over_where_the_two_grids_fail(model, monkeypatch):
+    monkeypatch.setattr(two_grid, "solve", lambda *_: None)
+    fast = model.accelerate(kohn_sham()).run()
+    assert fast.converged and fast.e_tot == pytest.approx(kohn_sham().kernel(), abs=1e-10)
+
+
+def test_a_given_density_and_a_callback_are_heeded(model, guesses):
+    seen, plain = [], kohn_sham().run()
+    fast = model.accelerate(kohn_sham().set(callback=seen.append))
+    assert fast.kernel(plain.make_rdm1()) == pytest.approx(plain.e_tot, abs=1e-9)
+    assert len(seen) == 1 and not guesses
+
+
+@pytest.mark.parametrize("make", [lambda mol: mol, scf.GHF, lambda mol: dft.RKS(mol).newton()])
+def test_other_objects_are_refused(model, make):
+    with pytest.raises(nct.InputError, match=r"^accelerate: it takes"):
+        model.accelerate(make(kohn_sham().mol))
+
+
+def test_predicted_orbitals_serve_pyscf_without_an_scf(model, waters):
+    prediction = model.predict(waters[0].atoms)
+    ours = prediction.to_pyscf().set(verbose=0)
+    theirs = kohn_sham(atom=list(zip("OHH", prediction.atoms.positions, strict=True))).run()
+    np.testing.assert_allclose(ours.TDA().kernel()[0], theirs.TDA().kernel()[0], atol=1e-4)
+    np.testing.assert_allclose(ours.mulliken_pop(verbose=0)[1], prediction.mulliken_charges, atol=1e-10)
+    np.testing.assert_allclose(ours.analyze(verbose=0)[1], theirs.dip_moment(verbose=0), atol=5e-3)
+    local = lo.Boys(ours.mol, ours.mo_coeff[:, ours.mo_occ > 0]).set(verbose=0).kernel()
+    np.testing.assert_allclose(2 * local @ local.T, prediction.density, atol=1e-10)
+    assert not ours.converged and np.isnan(ours.e_tot)
+    assert waters[0].to_pyscf().e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
+    assert ours.kernel() == pytest.approx(theirs.e_tot, abs=1e-8)
+
+
+def test_the_errors_of_the_dipole_and_the_charges_are_of_the_size_of_their_estimates(model, waters, tmp_path):
+    nct.save(model, tmp_path / "model.safetensors")
+    ours, theirs = nct.load(tmp_path / "model.safetensors").predict(waters[0].atoms), waters[0]
+    assert 0.01 < np.linalg.norm(ours.dipole - theirs.dipole) / ours.dipole_error < 5
+    assert 0.01 < (np.abs(ours.mulliken_charges - theirs.mulliken_charges) / ours.charge_errors).max() < 5
+    assert theirs.dipole_error is theirs.charge_errors is None
