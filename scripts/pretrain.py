@@ -13,6 +13,7 @@ import gzip
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import ase.io
@@ -28,15 +29,20 @@ from ncenter_torch import ElectronicStructure, InputError, load, read
 from ncenter_torch.chemistry.molecule import basis_for
 from ncenter_torch.chemistry.state import spin_of
 from ncenter_torch.chemistry.theory import Theory
-from ncenter_torch.data import read_structures, write
+from ncenter_torch.data import Dataset, read_structures, write
 from ncenter_torch.data.labelling.cache import cached_map
 from ncenter_torch.data.labelling.labels import checked_basis
 from ncenter_torch.data.storage.layout import unpack
 from ncenter_torch.files import atomic
 from ncenter_torch.models.file import save
+from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.models.uncertainty.bonds import longest_bond
+from ncenter_torch.training.calibration import calibrate
 
 LARGEST_HELD_OUT = 50
 """Atoms. A larger drug would cost as much as a hundred fragments."""
+
+HOLD_OUT_EVERY = 60
 
 LEAST_GAP = 0.8 / Hartree
 """Below this, a label says more about the SCF's luck than about its structure."""
@@ -54,10 +60,8 @@ def main() -> None:
         _choose_structures(options, [atoms for dataset in labelled for atoms in dataset.structures()], theory)
     if options.until == "structures":
         return
-    for name, given in ("training", labelled), ("held_out", []):
-        if not (folder / f"{name}.h5").exists():
-            new = _labels(folder / f"{name}.xyz", theory, options.workers)
-            write(folder / f"{name}.h5", (x for part in (*given, new) for x in part if x.gap > LEAST_GAP))
+    if not (folder / "training.h5").exists():
+        _write_labels(folder, labelled, theory, options.workers)
     if options.until == "labels":
         return
     if not (folder / "run" / "model.safetensors").exists():
@@ -65,6 +69,7 @@ def main() -> None:
         if status := subprocess.call([sys.executable, "-m", "ncenter_torch", "train", *settings, *overrides]):
             sys.exit(status)
     model = load(folder / "run" / "model.safetensors")
+    _calibrate(model, read(folder / "training.h5"), read(folder / "held_out.h5"))
     save(model, folder / "model.safetensors", overwrite=True)
     print(f"The model is {folder / 'model.safetensors'}")
 
@@ -103,12 +108,28 @@ def _fingerprint(atoms: Atoms) -> bytes:
     return atoms.numbers.tobytes() + (atoms.positions[:2].round(3) + 0.0).tobytes()
 
 
-def _labels(path: Path, theory: Theory, workers: int | None) -> Iterator[ElectronicStructure]:
-    structures = read_structures(path)
-    basis = checked_basis(dict(enumerate(structures)), theory, str(path))
-    for atoms, file in zip(structures, cached_map(QUICK_LABEL, structures, theory, workers=workers), strict=True):
-        if len(values := np.load(file)):
-            yield ElectronicStructure(atoms, unpack(values), "fock", basis, theory)
+def _write_labels(folder: Path, given: Sequence[Dataset], theory: Theory, workers: int | None) -> None:
+    """Label the chosen structures. The whole drugs, and a few small ones, are held out for the error estimate."""
+    small, drugs = (read_structures(folder / f"{name}.xyz") for name in ("training", "held_out"))
+    structures = small + drugs
+    basis = checked_basis(dict(enumerate(structures)), theory, str(folder))
+    files = cached_map(QUICK_LABEL, structures, theory, workers=workers)
+
+    def entries(held_out: bool) -> Iterator[ElectronicStructure]:
+        for index, (atoms, file) in enumerate(zip(structures, files, strict=True)):
+            if held_out == (index >= len(small) or index % HOLD_OUT_EVERY == 0) and len(values := np.load(file)):
+                yield ElectronicStructure(atoms, unpack(values), "fock", basis, theory)
+
+    for name, own in ("held_out", entries(True)), ("training", chain(*given, entries(False))):
+        write(folder / f"{name}.h5", (entry for entry in own if entry.gap > LEAST_GAP), overwrite=True)
+
+
+def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None:
+    """Fit the error estimate again, now also to molecules that are larger than any in training."""
+    seen, predictions = training.structures(), model.predict(held_out.structures())
+    calibrate(model, seen, seen, zip(predictions, (entry.to(model.target) for entry in held_out), strict=True))
+    model.uncertainty.numbers.longest_bond = round(float(np.quantile(list(map(longest_bond, training)), 0.998)), 3)
+    model.set_uncertainty(model.uncertainty)
 
 
 def _parser() -> argparse.ArgumentParser:
