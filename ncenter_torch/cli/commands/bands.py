@@ -175,12 +175,14 @@ def _summarise(diagram: Diagram) -> None:
     near = is_band(energies) if level is None else crystals.near_fermi_level(energies, level)
     if diagram.reference is not None and (near := near & is_band(diagram.reference)).any():
         which = "The bands" if level is None else "Within 5 eV of it, the bands"
-        error = 1000 * Hartree * np.abs(energies - diagram.reference)[near].mean()
-        print(f"{which} differ from the reference by {error:.1f} meV on average, after a common shift.")
+        errors = 1000 * Hartree * np.abs(energies - diagram.reference)[near]
+        sizes = f"{errors.mean():.1f} meV on average and {errors.max():.1f} meV at most"
+        print(f"{which} differ from the reference by {sizes}, after a common shift.")
     if doubtful.any():
+        lowest = Hartree * (energies[doubtful].min() - (level or 0))
+        side = "below" if lowest < 0 else "above"
         log.warning(
-            "some bands from %.1f eV%s up depend on the overlap threshold of %.2g. The file marks them as doubtful.",
-            Hartree * (energies[doubtful].min() - (level or 0)),
-            "" if level is None else " above the Fermi level",
+            "some bands depend on the overlap threshold of %.2g, the lowest %s. They are marked as doubtful.",
             bands.threshold,
+            f"at {lowest:.1f} eV" if level is None else f"{abs(lowest):.1f} eV {side} the Fermi level",
         )

@@ -19,13 +19,14 @@ from ncenter_torch.data.kpaths import KPath, standard_path
 from ncenter_torch.evaluation.crystals import fermi_level
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.orbitals.basis import SHELL_LETTERS
-from ncenter_torch.orbitals.kspace import is_band
+from ncenter_torch.orbitals.kspace import NO_BAND, is_band
 
 log = logging.getLogger(__name__)
 
 MAX_PLOTS, MAX_ORBITALS = 10, 500
 
 WINDOW, _WIDTH = 12.0, 0.15  # eV
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _FERMI_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": "--"}
 
 
@@ -112,10 +113,13 @@ def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
     firsts = diagram.bands.first.reshape(len(spins), -1)
     for n, own in enumerate(() if diagram.reference is None else diagram.reference.reshape(spins.shape)):
         lines(own, firsts[n], "" if n else "reference", color=GREY, linewidth=2.6, alpha=0.5)
-    labels = ["spin up", "spin down"] if len(spins) > 1 else ["predicted"]
-    for own, first, label, color in zip(spins, firsts, labels, (BLUE, ORANGE), strict=False):
-        lines(own, first, label, color=color, linewidth=1)
-    if len(spins) > 1 or diagram.reference is not None:
+    labels = ["spin up", "spin down"] if len(spins) > 1 else ["bands" if diagram.reference is None else "predicted"]
+    doubtful = diagram.bands.doubtful.reshape(spins.shape) & is_band(spins)
+    for n, (own, color) in enumerate(zip(spins, (BLUE, ORANGE), strict=False)):
+        lines(np.where(doubtful[n], NO_BAND, own), firsts[n], labels[n], color=color, linewidth=1)
+        if doubtful[n].any():
+            lines(own, firsts[n], "" if n else "depends on the threshold", color=color, linewidth=1, linestyle=":")
+    if len(spins) > 1 or diagram.reference is not None or doubtful.any():
         axes.legend(loc="upper right")
     if diagram.fermi_level is not None:
         axes.axhline(0, **_FERMI_LINE)
@@ -129,6 +133,6 @@ def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
 def _mark_corners(axes: Axes, path: KPath) -> None:
     ticks: dict[float, list[str]] = {}
     for corner, name in zip(path.corners, path.names, strict=True):
-        ticks.setdefault(corner, []).append("Γ" if name.upper() in ("G", "GAMMA") else name)
+        ticks.setdefault(corner, []).append("Γ" if name.upper() in ("G", "GAMMA") else name.translate(_SUBSCRIPTS))
     axes.set_xticks(list(ticks), ["|".join(own) for own in ticks.values()])
     axes.set_xlim(0, path.distances[-1])
