@@ -1,10 +1,11 @@
-"""SCF cycles and time from a model's density against PySCF's minao guess, and the errors of its forces.
+"""SCF cycles and time from a model's density and from minao, with and without `accelerate`, and the errors of forces.
 
 OMP_NUM_THREADS=1 python scripts/benchmark_scf.py outputs/ethanol_network/model.safetensors ethanol.h5 --last 5
 """
 
 import argparse
 from collections.abc import Callable
+from itertools import product
 from time import perf_counter, process_time
 from typing import Any
 
@@ -13,10 +14,13 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 import ncenter_torch as nct
-from ncenter_torch.chemistry.solvers.scf import make_solver
+from ncenter_torch.chemistry.solvers.accelerated import accelerated
+from ncenter_torch.chemistry.solvers.scf import plain_solver
 from ncenter_torch.data.structures import read_structures
 
 Row = dict[str, float]
+
+WAYS = "PySCF from minao", "PySCF from the model", "accelerate from minao", "accelerate from the model"
 
 
 def timed(name: str, work: Callable[[], Any], row: Row) -> Any:
@@ -27,18 +31,22 @@ def timed(name: str, work: Callable[[], Any], row: Row) -> Any:
 
 
 def compare_guesses(model: Any, atoms: Atoms, tolerance: float, row: Row) -> Any:
-    """Both calculations start from nothing, and the model's pays for its prediction. Return that solver."""
-    plain, guided = (
-        make_solver(atoms, model.theory).set(conv_tol=tolerance, conv_tol_grad=None, conv_check=True) for _ in range(2)
-    )
-    timed("SCF from minao", plain.kernel, row)
-    timed(
-        "SCF from the model", lambda: guided.kernel(timed("prediction", lambda: model.predict(atoms).density, row)), row
-    )
-    if not (plain.converged and guided.converged):
-        raise SystemExit(f"an SCF of {atoms.symbols} did not converge.")
-    row |= {"cycles from minao": plain.cycles, "cycles from the model": guided.cycles}
-    row["difference of the energies, Ha"] = abs(guided.e_tot - plain.e_tot)
+    """All calculations start from nothing, and the model's pay for their predictions. Return one solver."""
+    plain, guided, first, second = (plain_solver(atoms, model.theory).set(conv_tol=tolerance) for _ in range(4))
+    solvers = dict(zip(WAYS, (plain, guided, accelerated(first, None), model.accelerate(second)), strict=True))
+    for way, solver in solvers.items():
+
+        def run(solver: Any = solver) -> None:
+            solver.kernel(timed("prediction", lambda: model.predict(atoms).density, row) if solver is guided else None)
+
+        timed(way, run, row)
+        if not solver.converged:
+            raise SystemExit(f"the SCF of {atoms.symbols} did not converge: {way}.")
+        row[f"{way}, cycles"] = solver.cycles
+        if hasattr(solver, "with_df"):
+            solver.with_df.reset()  # or the next one would find less memory
+    row["difference of the energies, Ha"] = max(abs(solver.e_tot - plain.e_tot) for solver in solvers.values())
+    print(atoms.get_chemical_formula(), *(f"{row[f'{way}, CPU s']:.3g} s" for way in WAYS), flush=True)
     return guided
 
 
@@ -54,7 +62,7 @@ def compare_forces(model: Any, atoms: Atoms, solver: Any, row: Row) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("model", help="a model file")
+    parser.add_argument("model", help="a model file, or organic")
     parser.add_argument("structures", help="a structure or dataset file that ends with structures not trained on")
     parser.add_argument("--last", type=int, default=5, help="how many structures, from the end of the file")
     parser.add_argument("--tolerance", type=float, default=1e-9, help="conv_tol in Hartree; the default is PySCF's")
@@ -64,21 +72,22 @@ def main() -> None:
         parser.error("--last must be at least 1")
 
     model, structures = nct.load(arguments.model), read_structures(arguments.structures)[-arguments.last :]
-    model.predict(structures)  # both ways have costs that a process pays only once
-    make_solver(structures[0], model.theory).run(max_cycle=1)
+    model.predict(structures[0])  # a process pays some costs only once
+    plain_solver(Atoms("H2", [[0, 0, 0], [0, 0, 0.74]]), model.theory).run()
     rows: list[Row] = [{} for _ in structures]
     for atoms, row in zip(structures, rows, strict=True):
         solver = compare_guesses(model, atoms, arguments.tolerance, row)
         if arguments.forces:
             compare_forces(model, atoms, solver, row)
 
-    print(f"{len(rows)} structures at {model.theory.method}/{model.theory.basis}\n{'':36}{'mean':>10}{'largest':>10}")
+    print(f"{len(rows)} structures at {model.theory.method}/{model.theory.basis}\n{'':40}{'mean':>10}{'largest':>10}")
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     for name, values in columns.items():
-        print(f"{name:36}{values.mean():10.3g}{values.max():10.3g}")
-    for name in ("cycles from {}", "SCF from {}, CPU s", "SCF from {}, wall s"):
-        ratio = columns[name.format("the model")].sum() / columns[name.format("minao")].sum()
-        print(f"{name.format('the model')}: {ratio:.0%} of minao's")
+        print(f"{name:40}{values.mean():10.3g}{values.max():10.3g}")
+    for way, unit in product(WAYS[1:], ("cycles", "CPU s", "wall s")):
+        print(
+            f"{way}, {unit}: {columns[f'{way}, {unit}'].sum() / columns[f'{WAYS[0]}, {unit}'].sum():.0%} of the first"
+        )
 
 
 if __name__ == "__main__":

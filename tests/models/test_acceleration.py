@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from helpers import distorted
@@ -9,6 +11,7 @@ from ncenter_torch.chemistry.solvers import two_grid
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data import label
 from ncenter_torch.models.acceleration import PredictedGuess
+from ncenter_torch.models.uncertainty.bonds import longest_bond
 from ncenter_torch.training import train
 
 THEORY = Theory("6-31g", "b3lyp", grid_level=1)
@@ -142,3 +145,23 @@ def test_the_errors_of_the_dipole_and_the_charges_are_of_the_size_of_their_estim
     assert 0.01 < np.linalg.norm(ours.dipole - theirs.dipole) / ours.dipole_error < 5
     assert 0.01 < (np.abs(ours.mulliken_charges - theirs.mulliken_charges) / ours.charge_errors).max() < 5
     assert theirs.dipole_error is theirs.charge_errors is None
+
+
+@pytest.mark.parametrize(("name", "ends"), [("C2H6", (0, 1)), ("H2O", (0, 1))])
+def test_a_broken_bond_is_told_from_a_contact(name, ends):
+    whole, theory = distorted(name, 0, 0.0), Theory("sto-3g", "pbe", grid_level=0)
+    broken, touching = whole.copy(), whole + whole
+    broken.set_distance(*ends, 1.7 * whole.get_distance(*ends), fix=0, indices=[1, 5, 6, 7][: len(whole) // 2])
+    touching.positions[len(whole) :, 0] += 3.0
+    lengths = list(map(longest_bond, label([whole, touching, broken], theory, workers=1, progress=False)))
+    assert lengths == pytest.approx([1, 1, 1.7], abs=0.05)
+
+
+def test_a_bond_longer_than_any_in_training_is_outside_the_range(model, waters, caplog):
+    own = copy.deepcopy(model)
+    own.uncertainty.limits.fill_(1e9)
+    own.uncertainty.numbers.longest_bond = 1.3
+    assert own.predict(waters[0].atoms).novelty < 1 and not caplog.text
+    stretched = waters[0].atoms.copy()
+    stretched.set_distance(0, 1, 1.4, fix=0)
+    assert own.predict(stretched).novelty > 1 and "outside the training range" in caplog.text
