@@ -1,14 +1,16 @@
 """Paths through the Brillouin zone."""
 
 import re
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.cell import Cell
-from ase.dft.kpoints import parse_path_string
+from ase.dft.kpoints import BandPath, parse_path_string
+from ase.lattice import celldiff
 
 from ncenter_torch.chemistry.lattice import zone_box
 from ncenter_torch.data.structures.text import read_text
@@ -16,12 +18,20 @@ from ncenter_torch.errors import InputError
 
 MAX_POINTS = 100_000
 
+_WITHOUT_SYMMETRY = "TRI", "MCL", "MCLC", "OBL"
+_STRAINS = 0.05, 0.1, 0.15, 0.2  # as ASE's tolerances. The last is a strain of about 7%
+
 
 class KPath(NamedTuple):
     kpoints: np.ndarray  # (k, 3), fractional
     distances: np.ndarray  # (k,): along the path, in 1/Å. Where it jumps, two points have the same
     corners: np.ndarray  # the distances of the named points
     names: list[str]
+
+    def named(self) -> dict[str, np.ndarray]:
+        """Return the k-point of each name."""
+        at_corners = np.isclose(self.distances[:, None], self.corners, rtol=0, atol=1e-9).any(axis=1)
+        return {name: kpoint for name, kpoint in zip(self.names, self.kpoints[at_corners], strict=False) if name}
 
 
 class Segment(NamedTuple):
@@ -37,11 +47,8 @@ def standard_path(atoms: Atoms, n_points: int = 240, names: str | None = None) -
     axes = np.argsort(~box.pbc, kind="stable")  # ASE wants a sheet in the xy plane
     cell = Cell.fromcellpar(Cell(box.cell[axes]).cellpar())
     wanted = parse_path_string(re.sub(r"[-\s]", "", re.sub("(?i)gamma|Γ", "G", names or "")).replace("|", ","))
-    for tolerance in (2e-4, 0.15) if names else (2e-4,):  # a strained cell keeps the names of the ideal one
-        special = cell.bandpath(npoints=0, pbc=box.pbc[axes], eps=tolerance)
-        if {name for run in wanted for name in run} <= special.special_points.keys():
-            break
-    else:
+    special = _special_points(cell, box.pbc[axes], {name for run in wanted for name in run})
+    if special is None:
         known = ", ".join(cell.bandpath(npoints=0, pbc=box.pbc[axes]).special_points)
         raise InputError(f"the path {names} is neither a file nor made of this lattice's special points: {known}.")
     points = {name: point[np.argsort(axes)] for name, point in special.special_points.items()}
@@ -67,6 +74,24 @@ def read_k_path(path: Path, atoms: Atoms, n_points: int | None = None) -> KPath:
             first, second, *_ = *words[7:], "", ""
             segments.append(Segment(count, ends[0], ends[1], (first, second)))
     return _along(segments, atoms, n_points)
+
+
+def _special_points(cell: Cell, pbc: Any, names: set[str]) -> BandPath | None:
+    """Return points that have these names. A cell that a strain has left without symmetry keeps its ideal ones."""
+    own = cell.bandpath(npoints=0, pbc=pbc)
+    fits = names <= own.special_points.keys()
+    if not names or (fits and cell.get_bravais_lattice(pbc=pbc).name not in _WITHOUT_SYMMETRY):
+        return own
+    unit = Cell(cell / cell.uncomplete(pbc).complete().volume ** (1 / pbc.sum()))  # ASE's tolerance depends on the size
+    found: list[tuple[int, float, BandPath]] = []
+    for tolerance in _STRAINS:
+        with suppress(RuntimeError, ValueError):
+            lattice = unit.get_bravais_lattice(tolerance, pbc=pbc)
+            is_standard = celldiff(lattice.tocell(), unit.uncomplete(pbc)) < tolerance  # so it keeps the usual points
+            ideal = lattice.bandpath(npoints=0) if is_standard else unit.bandpath(npoints=0, pbc=pbc, eps=tolerance)
+            if names <= ideal.special_points.keys():
+                found.append((len(lattice.parameters), -tolerance, ideal))
+    return min(found)[2] if found else own if fits else None
 
 
 def _along(segments: list[Segment], atoms: Atoms, n_points: int | None) -> KPath:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ncenter_torch.chemistry.checks import is_magnetic
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import spin_of
+from ncenter_torch.models.sublattices import is_reversed
 from ncenter_torch.orbitals.basis import Basis
 from ncenter_torch.orbitals.blocks import MatrixBlocks
 from ncenter_torch.orbitals.sparse import BlockMatrix, Matrix, mean_of_stack, stack
@@ -49,7 +50,8 @@ class StackedBlocks(nn.Module):
     def label(self, reference: ElectronicStructure, baseline: np.ndarray | None) -> Matrix:
         repeats = (len(self.mixing) - 1) // (1 if reference.stored.ndim == 2 else 2)
         if reference.is_sparse:
-            return stack([*reference.sparse.unstacked() * repeats, reference.sparse_overlap])
+            spins = reference.sparse.unstacked()[:: -1 if is_reversed(reference.atoms) else 1]
+            return stack([*spins * repeats, reference.sparse_overlap])
         return np.stack([*[reference.matrix] * repeats, reference.overlap])
 
     def matrices(self, values: Matrix, atoms: Atoms, target: str) -> tuple[Matrix, Matrix | None]:
@@ -89,7 +91,8 @@ class MagneticBlocks(StackedBlocks):
         return np.array([[0.5, 0.5, -self.zero], [0.5, -0.5, 0], [0, 0, 1]])
 
     def matrices(self, values: Matrix, atoms: Atoms, target: str) -> tuple[Matrix, Matrix | None]:
-        spins = values.map(lambda each: each[:2]) if isinstance(values, BlockMatrix) else np.asarray(values)[:2]
+        order = [1, 0] if is_reversed(atoms) else [0, 1]
+        spins = values.map(lambda each: each[order]) if isinstance(values, BlockMatrix) else np.asarray(values)[order]
         return spins if is_magnetic(atoms) else mean_of_stack(spins), values[2]
 
 

@@ -127,7 +127,7 @@ class MatrixModel(Model[ElectronicStructure]):
             )
         self.uncertainty: Uncertainty | None = None
         if calibrated:
-            self.set_uncertainty(Uncertainty(self.elements, self.layout.basis, Numbers(**calibration or {})))
+            self.set_uncertainty(self.new_uncertainty(Numbers(**calibration or {})))
 
     @property
     def recipe(self) -> dict[str, Config]:
@@ -145,7 +145,9 @@ class MatrixModel(Model[ElectronicStructure]):
         if self.target == "overlap":
             return predicted
         if self.with_overlap:
-            matrix = predicted.sparse.plus(self.energy_zero, overlap.plus(-1, predicted.sparse_overlap))
+            change = overlap.plus(-1, predicted.sparse_overlap)
+            scope.require_similar_overlap(max(float(x.abs().max()) for x in change.values.values()), name)
+            matrix = predicted.sparse.plus(self.energy_zero, change)
         if predicted.is_sparse:
             return replace(predicted, stored=matrix, known_overlap=overlap)
         return replace(predicted, stored=as_dense(matrix), known_overlap=as_dense(overlap))
@@ -222,9 +224,9 @@ class MatrixModel(Model[ElectronicStructure]):
         sums = list(map(self.assemble, structures, values, self.offset.matrices(structures, computed)))
         return self.offset.finish(sums, computed, names=[])
 
-    def new_uncertainty(self) -> Uncertainty:
+    def new_uncertainty(self, numbers: Numbers | None = None) -> Uncertainty:
         """Return an error estimate of this model's shape, still to be calibrated."""
-        return Uncertainty(self.elements, self.layout.basis)
+        return Uncertainty(self.elements, self.layout.basis, numbers, self.sublattices.renumbered)
 
     def set_uncertainty(self, uncertainty: Uncertainty) -> None:
         self.uncertainty, self.settings["calibrated"] = uncertainty, True

@@ -18,6 +18,7 @@ from ncenter_torch.symmetry.blocks import Elements, symbols
 log = logging.getLogger(__name__)
 
 BONDING, SHORTER = 3.0, 0.88
+DOUBTFUL_OVERLAP, OTHER_OVERLAP = 0.005, 0.1
 
 States = dict[str, list[int]]
 """Formula -> [charge, spin], for features that cannot tell two states of a molecule apart."""
@@ -71,6 +72,18 @@ def warn_of_short_pairs(
                 warned.add(kind)
                 message = "%s has %s at %.2f Å, but no training structure had it below %.2f Å. Expect large errors."
                 log.warning(message, name, symbols(kind), length, limit)
+
+
+def require_similar_overlap(difference: float, name: str) -> None:
+    """Take the largest difference between an element of a given overlap and that of the predicted one."""
+    message = (
+        f"{name}: its overlap differs from the predicted one by up to {difference:.2g}. Either its basis has "
+        "other radial functions or signs than the training data's, or the structure is far from those."
+    )
+    if difference > OTHER_OVERLAP:
+        raise InputError(f"{message} With overlap=predicted it is not used.")
+    if difference > DOUBTFUL_OVERLAP:
+        log.warning("%s Expect large errors.", message)
 
 
 def may_have_other_kinds(atoms: Atoms, served: list[Elements], n_centers: int) -> bool:

@@ -48,9 +48,10 @@ class Sublattices:
             raise InputError("it has magnetic moments, but this model was trained on no crystal that has.")
         for z, sign in set(_sites(atoms)).difference(self.numbers) if self.numbers else ():
             known = " or ".join(_MOMENTS[other] for element, other in self.numbers if element == z)
+            turned = ", once all moments are turned so that most point up" * is_reversed(atoms)
             raise InputError(
-                f"it has {chemical_symbols[z]} with {_MOMENTS[sign]}, but this model knows it only with {known}. "
-                "Set its initial magnetic moments as the training structures had them."
+                f"it has {chemical_symbols[z]} with {_MOMENTS[sign]}{turned}, but this model knows it only with "
+                f"{known}. Set its initial magnetic moments as the training structures had them."
             )
 
     def renumbered(self, atoms: Atoms) -> Atoms:
@@ -72,6 +73,12 @@ class Sublattices:
         return message
 
 
+def is_reversed(atoms: Atoms) -> bool:
+    """Tell whether most moments point down. A model sees them all turned, and α and β swapped."""
+    return is_magnetic(atoms) and bool(np.sign(moments_of(atoms)).sum() < 0)
+
+
 def _sites(atoms: Atoms) -> list[tuple[int, int]]:
     signs = np.sign(moments_of(atoms)) if is_magnetic(atoms) else np.zeros(len(atoms))
+    signs = -signs if is_reversed(atoms) else signs
     return list(zip(atoms.numbers.tolist(), signs.astype(int).tolist(), strict=True))

@@ -59,6 +59,7 @@ def calibrate(
         held_out: (predicted, reference) for other structures than `seen`, by a model fitted to `seen`.
     """
     uncertainty = model.new_uncertainty()
+    fitted, seen = (list(map(model.as_seen, own)) for own in (fitted, seen))
     fit_whitening(uncertainty, seen)
     uncertainty.whitening *= (len(seen) / len(fitted)) ** 0.5  # more data lower leverages, but not always errors
     observations = ranks.gather([_observe(uncertainty, *pair) for pair in held_out])
@@ -93,8 +94,8 @@ def _fit_limits(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
 
 
 def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference: ElectronicStructure) -> _Observation:
-    owners, shells = uncertainty.orbitals(predicted.atoms)
-    of_atoms = uncertainty.leverages(predicted.atoms)
+    atoms = uncertainty.as_seen(predicted.atoms)
+    (owners, shells), of_atoms = uncertainty.orbitals(atoms), uncertainty.leverages(atoms)
     leverages, observables = of_atoms[owners], None
     with suppress(InputError):  # no density, or no integrals of its basis
         dipole, charges = predicted.dipole - reference.dipole, predicted.mulliken_charges - reference.mulliken_charges

@@ -81,6 +81,9 @@ def test_a_given_overlap_is_used_and_keeps_the_bands_near_the_fermi_level(cells,
     assert abs(given.sparse_overlap.to_scipy(KPOINTS[0]) - reference.sparse_overlap.to_scipy(KPOINTS[0])).max() == 0
     spreads = [np.std(each.bands(KPOINTS) - reference.bands(KPOINTS)) for each in (own, given)]
     assert spreads[1] < 2 * spreads[0] < 0.05
+    other = replace(reference.to("overlap"), stored=reference.sparse_overlap / 1.2)
+    with pytest.raises(InputError, match="other radial functions or signs"):
+        model.predict_from(other)
 
 
 def chain(moments, seed):
@@ -107,6 +110,13 @@ def test_one_model_learns_ferromagnets_antiferromagnets_and_crystals_without_mom
         splittings = [np.ptp(each.sparse.block(0, 0)) for each in (predicted, entry)]
         assert splittings[0] == pytest.approx(splittings[1], abs=3e-3)
     assert errors(model, data[:4])["mae_bands_mev"] < 20
+
+    down = label([chain([-1, -1], 0)], model.theory, workers=1, progress=False)[0]
+    for each in model, train([down, *data[4::4]], features=features, model={"frame": "bond"}, target="fock"):
+        assert np.ptp((each.predict(down.atoms).bands(KPOINTS) - down.bands(KPOINTS))[1]) < 3e-3
+        up, turned = (each.predict(chain([sign, sign], 9)).sparse.block(0, 1) for sign in (1, -1))
+        np.testing.assert_allclose(up, turned[::-1], atol=1e-12)
+    assert model.predict(chain([1, 1, -1, -1], 1)).novelty > 5 * model.predict(chain([1, -1, 1, -1], 1)).novelty
 
     ferromagnetic = train(data[::4], features=features, target="fock")
     with pytest.raises(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ncenter_torch.chemistry.results.band_structure import Eigenproblem
 from ncenter_torch.chemistry.results.fermi_level import fermi_level, levels_on, zone_mesh
-from ncenter_torch.chemistry.results.stored import StoredMatrix
+from ncenter_torch.chemistry.results.stored import StoredMatrix, basis_of
 from ncenter_torch.chemistry.state import charge_of
 from ncenter_torch.errors import InputError
 from ncenter_torch.orbitals import kspace
@@ -48,7 +48,7 @@ class Crystal(StoredMatrix):
         return levels_on(zone_mesh(self.atoms, self.sparse.shape[-1]), self.problem())
 
     def fermi_level(self) -> float:
-        n_electrons = self.sparse.basis.n_electrons(self.atoms.numbers, charge_of(self.atoms))
+        n_electrons = basis_of(self.target, self.basis).n_electrons(self.atoms.numbers, charge_of(self.atoms))
         if not self.knows_electrons:
             raise InputError(
                 "its custom basis does not tell how many electrons its bands hold, so it has no Fermi level. "

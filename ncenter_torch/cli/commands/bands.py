@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.geometry import find_mic
 from ase.units import Hartree
 
 from ncenter_torch.chemistry.results.band_structure import SPARSE_FROM, BandStructure
@@ -18,10 +20,13 @@ from ncenter_torch.cli.outputs import model_file, output_file, write_figure
 from ncenter_torch.cli.reports.bands import WINDOW, Diagram, diagram_figure, orbital_labels
 from ncenter_torch.cli.reports.tables import write_table
 from ncenter_torch.data.convert.overlaps import read_overlaps
+from ncenter_torch.data.convert.valence import checked_valence
 from ncenter_torch.data.dataset import is_dataset
 from ncenter_torch.data.formats import deeph
 from ncenter_torch.data.kpaths import KPath, read_k_path, standard_path
+from ncenter_torch.data.storage.layout import CUSTOM_BASIS, require_file
 from ncenter_torch.data.structures import read_structures
+from ncenter_torch.data.structures.paths import is_glob
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.evaluation import crystals
 from ncenter_torch.files import atomic
@@ -49,8 +54,11 @@ def run(job: Job) -> None:
         if not crystal.is_crystal:
             raise InputError("it is a molecule, which has levels and no bands. `ncenter predict` gives those.")
         defaults = LARGE_CELL if crystal.sparse.shape[-1] > SPARSE_FROM else {}
-        settings = settings | {key: value for key, value in defaults.items() if settings[key] is None}
-        path = _path(settings, crystal, folders[settings["index"]] if folders else None)
+        folder = folders[settings["index"]] if folders else None
+        path = _path(settings, crystal, folder)
+        if settings["n_points"] is None and len(path.kpoints) > defaults.get("n_points", np.inf):
+            path = _path(settings | {"n_points": defaults["n_points"]}, crystal, folder)
+        settings = settings | {"n_bands": settings["n_bands"] or defaults.get("n_bands")}
         diagram = _diagram(settings, crystal, reference, path)
 
     if output.suffix.lower() == ".csv":
@@ -69,6 +77,8 @@ def _crystals(
 ) -> tuple[ElectronicStructure, ElectronicStructure | None]:
     """Return what is to be solved, and what it is to be compared with."""
     path, index = settings["structures"], settings["index"]
+    if not (Path(path).is_dir() or is_glob(path)):
+        require_file(path)
     has_matrices = all(map(deeph.has_hamiltonian, folders)) if folders else is_dataset(path)
     reference = _stored(settings["reference"], index, settings) if settings["reference"] else None
     if settings["model"] is None:
@@ -81,8 +91,19 @@ def _crystals(
     reference = reference or (_stored(path, index, settings) if has_matrices else None)
     if folders and settings["overlap"] == "given":
         (given,) = read_overlaps(_one_of(folders, index, path), model.basis, model.theory)
-        return model.predict_from(given, name), reference
-    return model.predict(_one_of(read_structures(path, model.theory), index, path), [name]), reference
+        predicted = model.predict_from(given, name)
+    else:
+        predicted = model.predict(_one_of(read_structures(path, model.theory), index, path), [name])
+    return _with_valence(predicted, checked_valence(settings["valence"])), reference
+
+
+def _with_valence(crystal: ElectronicStructure, valence: dict[int, int]) -> ElectronicStructure:
+    if not valence:
+        return crystal
+    if crystal.theory.basis != CUSTOM_BASIS:
+        raise InputError(f"valence is for another code's basis, but the model's is {crystal.theory.basis}.")
+    known = {z: crystal.basis.n_electrons([z]) for z in crystal.basis.counted or ()}
+    return replace(crystal, basis=crystal.basis.with_valence(known | valence))
 
 
 def _stored(path: str, index: int, settings: dict[str, Any]) -> ElectronicStructure:
@@ -119,6 +140,7 @@ def _diagram(
     with_vectors = settings["vectors"] or settings["weights"]
     progress = partial(track, description="Solving")
     bands = crystal.band_structure(path.kpoints, n_bands, energy, settings["threshold"], with_vectors, progress)
+    bands = bands if settings["weights"] else replace(bands, weights=None)
     if reference is None:
         return Diagram(crystal, path, bands, level)
     theirs = _same_bands(reference, bands, settings["threshold"])
@@ -131,6 +153,12 @@ def _require_alike(crystal: ElectronicStructure, reference: ElectronicStructure)
         raise InputError(
             f"its matrices have the shape {crystal.sparse.shape}, but the reference's {reference.sparse.shape}."
         )
+    ours, theirs = crystal.atoms, reference.atoms
+    periodic = ours.pbc & theirs.pbc
+    is_same = len(ours) == len(theirs) and np.allclose(ours.cell[periodic], theirs.cell[periodic], atol=0.01)
+    moves = ours.positions - theirs.positions if is_same else None
+    if moves is None or find_mic(moves - moves[0], ours.cell, periodic)[1].max() > 0.01:
+        log.warning("the reference has other positions or another cell, so the differences are not only errors.")
 
 
 def _same_bands(reference: ElectronicStructure, bands: BandStructure, threshold: float | None) -> np.ndarray:
@@ -162,7 +190,7 @@ def _rows(diagram: Diagram) -> Iterator[dict[str, Any]]:
 def _arrays(diagram: Diagram, with_vectors: bool) -> dict[str, Any]:
     arrays = diagram.path._asdict() | vars(diagram.bands) | {"fermi_level": diagram.fermi_level}
     arrays |= {"reference": diagram.reference, "vectors": diagram.bands.vectors if with_vectors else None}
-    if diagram.bands.weights is not None:
+    if with_vectors or diagram.bands.weights is not None:
         arrays["orbitals"] = [f"{atom} {symbol} {letter}" for atom, symbol, letter in orbital_labels(diagram.crystal)]
     return {key: value for key, value in arrays.items() if value is not None}
 
@@ -170,8 +198,12 @@ def _arrays(diagram: Diagram, with_vectors: bool) -> dict[str, Any]:
 def _summarise(diagram: Diagram) -> None:
     bands, level = diagram.bands, diagram.fermi_level
     energies, doubtful = bands.energies, bands.doubtful & is_band(bands.energies)
+    named = (f"{name} ({', '.join(f'{x:.3g}' for x in k.round(6) + 0)})" for name, k in diagram.path.named().items())
+    print(f"The path's points are {', '.join(named) or 'not named'}.")
     if level is not None:
         print(f"The Fermi level is at {Hartree * level:.3f} eV.")
+    elif not diagram.crystal.knows_electrons:
+        print("Its electrons are not known, so there is no Fermi level. Give them as in valence={Mo:14,Te:6}.")
     near = is_band(energies) if level is None else crystals.near_fermi_level(energies, level)
     if diagram.reference is not None and (near := near & is_band(diagram.reference)).any():
         which = "The bands" if level is None else "Within 5 eV of it, the bands"

@@ -91,8 +91,10 @@ def diagram_figure(diagram: Diagram, window: float | None) -> Figure:
     _draw(first, diagram, window)
     levels = Hartree * (diagram.bands.energies - (diagram.fermi_level or 0))
     for axes, (name, shares) in zip(others, weights.items(), strict=True):
-        distances = np.broadcast_to(diagram.path.distances[:, None], levels.shape)
-        axes.scatter(distances, levels, 14 * shares.clip(0, 1), GREEN, linewidths=0)
+        distances = np.broadcast_to(diagram.path.distances[:, None], levels.shape[-2:])
+        spins = zip(levels, shares, (BLUE, ORANGE), strict=True) if levels.ndim > 2 else [(levels, shares, GREEN)]
+        for own, sizes, color in spins:
+            axes.scatter(distances, own, 14 * sizes.clip(0, 1), color, linewidths=0)
         _mark_corners(axes, diagram.path)
         axes.set_title(name)
     return tidy(figure)
@@ -113,7 +115,7 @@ def _draw(axes: Axes, diagram: Diagram, window: float | None) -> None:
     firsts = diagram.bands.first.reshape(len(spins), -1)
     for n, own in enumerate(() if diagram.reference is None else diagram.reference.reshape(spins.shape)):
         lines(own, firsts[n], "" if n else "reference", color=GREY, linewidth=2.6, alpha=0.5)
-    labels = ["spin up", "spin down"] if len(spins) > 1 else ["bands" if diagram.reference is None else "predicted"]
+    labels = ["spin up", "spin down"] if len(spins) > 1 else ["bands"]
     doubtful = diagram.bands.doubtful.reshape(spins.shape) & is_band(spins)
     for n, (own, color) in enumerate(zip(spins, (BLUE, ORANGE), strict=False)):
         lines(np.where(doubtful[n], NO_BAND, own), firsts[n], labels[n], color=color, linewidth=1)

@@ -128,7 +128,8 @@ class Importer:
             matrix, overlap = matrix.to_dense().numpy(), overlap.to_dense().numpy()
             self._check_condition(record.name, overlap)
         level = None if record.fermi_level is None else unit * record.fermi_level
-        return ElectronicStructure(record.atoms, matrix, self.target, basis, self.theory, None, overlap, None, level)
+        fields = record.atoms, matrix, self.target, basis, self.theory, None, overlap, None, level
+        return ElectronicStructure(*fields, overlap_threshold=record.overlap_threshold)
 
     def _take_electrons(self, record: BlockRecord, basis: Basis) -> None:
         """Give a molecule the charge that its file's count of electrons implies."""

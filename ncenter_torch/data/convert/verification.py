@@ -65,7 +65,10 @@ class Examination:
             for convention in conventions:
                 if (misfits[convention] < OVERLAP_TOLERANCE).all():
                     return replace(notation, convention=convention)
-            raise InputError("its overlap does not fit its positions and shells in any known convention.")
+            raise InputError(
+                "its overlap does not fit its positions and shells in any known convention. Have atoms been reordered, "
+                "moved or wrapped into the cell since it was computed?"
+            )
         closest = np.inf
         for flip, length_unit, convention in product(
             (False, True), _first(notation.length_unit, LENGTH_UNITS), conventions

@@ -23,6 +23,7 @@ from ncenter_torch.data.formats.records import (
 )
 from ncenter_torch.data.storage.layout import CUSTOM_BASIS, MAX_EXPANSION
 from ncenter_torch.errors import InputError, about
+from ncenter_torch.settings import SHARE
 
 CONVENTION, LEGACY_CONVENTION = "m", "openmx"
 
@@ -31,8 +32,8 @@ MAX_ASYMMETRY = 1e-4
 
 MAX_SHIFT = 10**6
 
-VALENCE_KEY = "elements_valence_map"
-"""Our own entry of info.json, which DeepH passes over."""
+VALENCE_KEY, THRESHOLD_KEY = "elements_valence_map", "overlap_threshold"
+"""Our own entries of info.json, which DeepH passes over."""
 
 Blocks = dict[tuple[int, ...], np.ndarray]
 
@@ -122,6 +123,8 @@ def _record(folder: Path, convention: str, only_overlap: Shells | None = None) -
         else:
             overlap = blocks("overlap")
         level, electrons = info.get("fermi_level" if legacy else "fermi_energy_eV"), info.get("occupation")
+        if (threshold := info.get(THRESHOLD_KEY)) is not None and not SHARE.accepts(threshold):
+            raise InputError(f"its {THRESHOLD_KEY} is {threshold!r}, but must be {SHARE.description}.")
         return BlockRecord(
             str(folder),
             atoms,
@@ -131,6 +134,7 @@ def _record(folder: Path, convention: str, only_overlap: Shells | None = None) -
             float(level) if level else None,  # an exact 0 is what programs write when they have none
             float(electrons) if electrons else None,
             {atomic_numbers[symbol]: int(n) for symbol, n in info.get(VALENCE_KEY, {}).items()},
+            threshold,
         )
 
 
@@ -142,10 +146,10 @@ def _shells(folder: Path, atoms: Atoms, info: dict[str, Any], default: Shells) -
             own = checked_shells(line.split())
             if shells.setdefault(z, own) != own:
                 raise InputError(f"its {chemical_symbols[z]} atoms have different shells.")
-    shells = shells or dict(default)
-    if missing := set(atoms.numbers.tolist()) - shells.keys():
-        raise InputError(f"its info.json lists no shells for {chemical_symbols[min(missing)]}.")
-    return shells
+    if missing := set(atoms.numbers.tolist()) - (shells or default).keys():
+        source = "its info.json lists" if shells or not default else "the model has"
+        raise InputError(f"{source} no shells for {chemical_symbols[min(missing)]}.")
+    return shells or dict(default)
 
 
 def _blocks(file: h5py.File) -> Iterator[tuple[list[int], np.ndarray]]:

@@ -1,6 +1,7 @@
 """Writing DeepH's current layout."""
 
 import json
+import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -13,14 +14,19 @@ from ase.data import chemical_symbols
 from ase.units import Hartree
 
 from ncenter_torch.chemistry.checks import as_molecule, is_magnetic
+from ncenter_torch.chemistry.lattice import mesh_points
+from ncenter_torch.chemistry.results.band_structure import SPARSE_FROM
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.data.formats.conventions import orbital_order
-from ncenter_torch.data.formats.deeph import CONVENTION, VALENCE_KEY
+from ncenter_torch.data.formats.deeph import CONVENTION, THRESHOLD_KEY, VALENCE_KEY
 from ncenter_torch.data.storage import hdf5
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing_folder
+from ncenter_torch.orbitals.shift_invert import OFFSET, ShiftInvert
 from ncenter_torch.orbitals.sparse import BlockMatrix, stack
+
+log = logging.getLogger(__name__)
 
 VACUUM = 20.0
 """Å, in each direction that is not periodic: a POSCAR always is."""
@@ -32,10 +38,17 @@ def write_deeph(path: str | Path, entries: Iterable[ElectronicStructure]) -> Non
     refuse_existing_folder(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=f".{path.name}.", suffix=".partial", dir=path.parent) as temporary:
-        whole = Path(temporary, "whole")
+        whole, is_warned = Path(temporary, "whole"), False
         for index, entry in enumerate(entries):
             with about(f"structure {index} for {path}"):
                 _write_one(whole / str(index), entry.to("fock"))
+            if not is_warned and (is_warned := _may_have_ghosts(entry)):
+                log.warning(
+                    "the overlap of structure %d has eigenvalues below its threshold of %.2g. Another code must drop "
+                    "those directions too, or it will find ghost bands.",
+                    index,
+                    entry.overlap_threshold,
+                )
         if not whole.exists():
             raise InputError(f"there are no structures to write to {path}.")
         refuse_existing_folder(path)
@@ -59,11 +72,21 @@ def _write_one(folder: Path, entry: ElectronicStructure) -> None:
     if entry.knows_electrons:
         info["occupation"] = entry.basis.n_electrons(entry.atoms.numbers)
         info[VALENCE_KEY] = {chemical_symbols[z]: entry.basis.n_electrons([z]) for z in entry.atoms.numbers.tolist()}
+    if entry.overlap_threshold is not None:
+        info[THRESHOLD_KEY] = entry.overlap_threshold
     folder.mkdir(parents=True)
     (folder / "info.json").write_text(json.dumps(info), encoding="utf-8")
     ase.io.write(folder / "POSCAR", _in_a_box(as_molecule(entry.atoms)), format="vasp")
     _write_blocks(folder / "hamiltonian.h5", both[0], Hartree)
     _write_blocks(folder / "overlap.h5", both[1], 1.0)
+
+
+def _may_have_ghosts(entry: ElectronicStructure) -> bool:
+    if entry.overlap_threshold is None:
+        return False
+    overlap = entry.sparse_overlap
+    kpoints = mesh_points((1, 1, 1) if overlap.shape[-1] > SPARSE_FROM else (3, 3, 3))
+    return any(ShiftInvert(overlap, None, 0).count_below(k, entry.overlap_threshold - OFFSET) for k in kpoints)
 
 
 def _in_a_box(atoms: Atoms) -> Atoms:

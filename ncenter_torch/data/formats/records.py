@@ -58,6 +58,8 @@ class BlockRecord:
     valence: dict[int, int] = field(default_factory=dict)
     """Each element's electrons, as far as the file tells."""
 
+    overlap_threshold: float | None = None
+
 
 class Example(NamedTuple):
     numbers: np.ndarray

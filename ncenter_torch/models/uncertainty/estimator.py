@@ -1,7 +1,7 @@
 """A model's estimate of its own errors. `training.calibration` fills it in."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +45,7 @@ class Uncertainty(nn.Module):
         elements: in rising order.
         basis: the orbitals that index the model's matrix.
         numbers: the calibrated numbers that not every model has.
+        as_seen: gives a structure the atomic numbers that the model sees.
     """
 
     whitening: Tensor  # (element, column, column): h = |W x|²
@@ -53,15 +54,23 @@ class Uncertainty(nn.Module):
     scale: Tensor  # of RMSE_full
     log_scales: Tensor  # of the levels: one for each shell of each element, and last one for being occupied
 
-    def __init__(self, elements: list[int], basis: Basis, numbers: Numbers | None = None) -> None:
+    def __init__(
+        self,
+        elements: list[int],
+        basis: Basis,
+        numbers: Numbers | None = None,
+        as_seen: Callable[[Atoms], Atoms] = Atoms.copy,
+    ) -> None:
         super().__init__()
         self.elements, self.basis, self.numbers = elements, basis, numbers or Numbers()
+        self.as_seen = as_seen
         size, n_shells = n_columns(elements), sum(len(basis.shells[z]) for z in elements)
         shapes = {"whitening": (len(elements), size, size), "limits": (len(elements),), "log_scales": (n_shells + 1,)}
         for name, shape in (shapes | {"power": (), "scale": ()}).items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
 
     def estimate(self, atoms: Atoms) -> Estimate:
+        atoms = self.as_seen(atoms)
         leverages, power = self.leverages(atoms), float(self.power)
         limits = _array(self.limits)[np.searchsorted(self.elements, atoms.numbers)]
         owners, shells = self.orbitals(atoms)

@@ -1,4 +1,7 @@
 import csv
+import json
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
@@ -11,7 +14,7 @@ from crystals import KPOINTS, gaussian_crystal, skewed
 import ncenter_torch as nct
 from ncenter_torch.data.formats.export import write_deeph
 from ncenter_torch.data.kpaths import standard_path
-from ncenter_torch.data.samplers.crystals import twisted_bilayer
+from ncenter_torch.data.samplers.crystals import sample_graphene, sample_silicon, twisted_bilayer
 
 
 def rows_of(path):
@@ -52,6 +55,7 @@ def test_a_model_predicts_from_a_poscar_and_an_overlap(ncenter):
     overlap = reference.sparse_overlap.to_scipy(kpoint)
     np.testing.assert_allclose(predicted.sparse.to_scipy(kpoint) @ vectors, overlap @ vectors * levels, atol=1e-9)
     assert "has no Hamiltonian" in ncenter.fails("bands", "structures=folders/5", "output=c.csv")
+    assert "typo does not exist" in ncenter.fails("bands", "structures=typo", "output=c.csv")
     assert "special points" in ncenter.fails("bands", "structures=new.h5", "kpath=GQ9", "output=c.csv")
     assert "index is 3" in ncenter.fails("bands", "structures=new.h5", "index=3", "output=c.csv")
     Path("K_PATH").write_text("10 0 0 0 0.5 0\n")
@@ -78,6 +82,38 @@ def test_a_strained_cell_keeps_the_special_points_of_the_ideal_one():
     path = standard_path(atoms, 31, "G-M-K,GM")
     assert path.names == list("GMKGM") and (np.diff(path.distances) == 0).sum() == 1
     assert np.abs(path.kpoints - [1 / 3, 1 / 3, 0]).sum(axis=1).min() < 1e-9
+
+
+def test_the_names_of_all_sampled_cells_are_those_of_their_ideal_lattice():
+    for atoms in sample_silicon(20)[::2]:
+        points = standard_path(atoms, 9, "LGX").named()
+        lengths = [5.43 * np.linalg.norm(points[name] @ atoms.cell.reciprocal()) for name in "LX"]
+        assert lengths == pytest.approx([3**0.5 / 2, 1], rel=0.04)
+    for atoms in sample_graphene(24):
+        points, side = standard_path(atoms, 9, "GMKG").named(), atoms.cell.lengths()[:2].mean()
+        lengths = [side * np.linalg.norm(points[name] @ atoms.cell.reciprocal()) for name in "MK"]
+        assert lengths == pytest.approx([3**-0.5, 2 / 3], rel=0.04)
+
+
+def test_an_exported_threshold_is_kept_and_warned_of(ncenter, caplog):
+    crystal = gaussian_crystal(skewed(0))
+    write_deeph("safe", [replace(crystal, overlap_threshold=1e-6)])
+    assert not caplog.text
+    write_deeph("ghostly", [replace(crystal, overlap_threshold=0.9)])
+    assert "ghost bands" in caplog.text
+    ncenter("convert", "source=ghostly", "output=back.h5")
+    assert nct.read("back.h5")[0].overlap_threshold == 0.9
+
+
+def test_a_model_that_does_not_know_its_electrons_takes_a_valence(ncenter, reference_data):
+    shutil.copytree(reference_data / "deeph/Si", "Si", copy_function=shutil.copyfile)
+    info = json.loads(Path("Si/info.json").read_text())
+    Path("Si/info.json").write_text(json.dumps(info | {"fermi_energy_eV": 0, "occupation": 0}))
+    small = "features.pair_nu=0", "features.nu=1", "features.density.l_max=2", "features.density.n_max=3"
+    ncenter("train", "data.path=Si", "+experiment=crystal", *small, "output_dir=run")
+    words = "bands", "model=run", "structures=Si/POSCAR", "n_points=3", "output=a.csv", "overwrite=true"
+    assert "there is no Fermi level" in ncenter(*words)
+    assert "The Fermi level is at" in ncenter(*words, "valence={Si:4}")
 
 
 @pytest.mark.parametrize("m", [1, 3])
