@@ -1,6 +1,6 @@
 """The bands of a large cell near one energy, without its dense matrices. This runs on the CPU."""
 
-import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,9 @@ SPARE = 8
 
 RESIDUAL = 1e-4
 """The iteration ends when H c − ε S c is this small (Hartree). The error of ε is of second order in it."""
+
+Multiply = Callable[[Tensor], Tensor]
+"""Takes (orbital, column), and returns a sparse matrix times that."""
 
 
 class Window(NamedTuple):
@@ -57,12 +60,12 @@ class ShiftInvert:
         matrix, overlap = self._at(kpoint)
         factors, size = self._factorised(matrix, overlap, energy), matrix.shape[0]
         first = min(max(factors.n_negative - count // 2, 0), size - count)
-        lifted, metric = _as_tensor(matrix + self.lift * self.identity), _as_tensor(overlap)
+        lifted, metric = _multiplier(matrix + self.lift * self.identity), _multiplier(overlap)
         vectors = _iterate(factors, lifted, metric, factors.n_negative - first, first + count - factors.n_negative)
 
         # Rayleigh-Ritz without the penalty, which leaves of its effect only the second order
         products = vectors.mH @ vectors
-        levels, mixing = _ritz(vectors.mH @ (lifted @ vectors) - self.lift * products, vectors.mH @ (metric @ vectors))
+        levels, mixing = _ritz(vectors.mH @ lifted(vectors) - self.lift * products, vectors.mH @ metric(vectors))
         shifts = self.lift * (mixing.mH @ products @ mixing).diagonal().real
         return Window(first, levels, shifts > 10 * TOLERANCE, vectors @ mixing)
 
@@ -75,17 +78,17 @@ class ShiftInvert:
         return Factorisation(matrix + self.lift * self.identity - (energy + OFFSET) * overlap, self.slices)
 
 
-def _iterate(factors: Factorisation, matrix: Tensor, overlap: Tensor, n_below: int, n_above: int) -> Tensor:
+def _iterate(factors: Factorisation, matrix: Multiply, overlap: Multiply, n_below: int, n_above: int) -> Tensor:
     """Return vectors (orbital, band) that span so many bands on each side of the factorisation's energy."""
     width = n_below + n_above + SPARE
-    start = np.random.default_rng(0).normal(size=(matrix.shape[0], width))
-    block = factors.solve(overlap @ torch.from_numpy(start.astype(complex)))
+    start = np.random.default_rng(0).normal(size=(factors.matrix.shape[0], width))
+    block = factors.solve(overlap(torch.from_numpy(start.astype(complex))))
     for _ in range(MAX_RESTARTS):
         basis, images = block[:, :0], block[:, :0]
         for _ in range(max(1, min(DEPTH, len(block) // width))):
             for _ in range(2):  # what is left of a converged vector is rounding, and far from orthogonal
                 block = torch.linalg.qr(block - basis @ (basis.mH @ block)).Q
-            basis, block = torch.cat([basis, block], dim=1), factors.solve(overlap @ block)
+            basis, block = torch.cat([basis, block], dim=1), factors.solve(overlap(block))
             images = torch.cat([images, block], dim=1)
         inverses, mixing = torch.linalg.eig(basis.mH @ images)
         order = inverses.real.argsort()
@@ -93,7 +96,7 @@ def _iterate(factors: Factorisation, matrix: Tensor, overlap: Tensor, n_below: i
         spare = order[n_below : len(order) - n_above].roll(SPARE // 2)[:SPARE]
         block = images @ mixing[:, torch.cat([wanted, spare])]
         vectors = torch.linalg.qr(block[:, : len(wanted)]).Q
-        left, right = matrix @ vectors, overlap @ vectors
+        left, right = matrix(vectors), overlap(vectors)
         levels, mixing = _ritz(vectors.mH @ left, vectors.mH @ right)
         if (left @ mixing - right @ mixing * levels).norm(dim=0).max() < RESIDUAL:
             return vectors
@@ -107,7 +110,5 @@ def _ritz(matrix: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     return levels, frame @ mixing
 
 
-def _as_tensor(matrix: scipy.sparse.csr_array) -> Tensor:
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR tensors are in beta
-        starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
-        return torch.sparse_csr_tensor(starts, columns, values, size=matrix.shape, check_invariants=False)
+def _multiplier(matrix: scipy.sparse.csr_array) -> Multiply:
+    return lambda block: torch.from_numpy(matrix @ block.contiguous().numpy())
