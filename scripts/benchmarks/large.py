@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import torch
 from ase import Atoms
 from ase.build import graphene, molecule
 from benchmarks.timing import Row
@@ -17,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.config.compose import compose_recipe
+from ncenter_torch.data.samplers import sample_graphene
 from ncenter_torch.models import MatrixModel
 from ncenter_torch.orbitals import Basis
 
@@ -45,13 +47,17 @@ def model_for(system, head):
         basis = Basis({1: (0, 0, 1), 8: (0, 0, 0, 1, 1, 2)})
         return MatrixModel([(1,), (8,), (1, 1), (8, 1), (8, 8)], basis.to_json(), asdict(Theory()), **parts)
     basis, theory = Basis({6: (0, 1)}, {6: 2}), Theory("gth-szv", "lda,vwn")
-    return MatrixModel([(6,), (6, 6)], basis.to_json(), asdict(theory), "fock", with_overlap=True, **parts)
+    model = MatrixModel([(6,), (6, 6)], basis.to_json(), asdict(theory), "fock", with_overlap=True, **parts)
+    with torch.no_grad():  # a kernel needs its active points
+        batch = model.batch(sample_graphene(4))
+        model.head.fit([(model.features(batch), batch)])
+    return model
 
 
 def measure_here(system, head, n_atoms, repeats):
     """Return the least CPU seconds, the process's peak memory, and how much of that the prediction added."""
     model, atoms = model_for(system, head), (water_cluster if system == "water" else sheet)(n_atoms)
-    model.predict(atoms[:3])
+    model.predict(atoms[:3] if system == "water" else graphene(vacuum=7.5))
     before, seconds = psutil.Process().memory_info().rss, []
     for _ in range(repeats):
         start = time.process_time()
