@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 FLOATS_PER_BATCH = 16_000_000
 """Structures are processed in batches whose features have about this many numbers."""
 
-FUSED_GAIN = 4
+FUSED_GAIN = 8
 """A head that is fused with its features never forms the widest, and takes batches this many times as large."""
 
 Prediction = TypeVar("Prediction")

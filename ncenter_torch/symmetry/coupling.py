@@ -65,18 +65,21 @@ class CGProduct(nn.Module):
 
     def contracted(self, left: Equivariants, right: Equivariants, weights: Mapping[Irrep, Tensor]) -> Equivariants:
         """Return `forward`'s result times a matrix (channel, output) for some irreps, but form one path at a time."""
-        left = {a: left[a][..., :count].mT.contiguous() for a, count in self.left.items()}  # (sample, c1, m1)
-        right = {b: right[b][..., :count].contiguous() for b, count in self.right.items()}  # (sample, m2, c2)
+        left = {a: left[a][..., :count].contiguous() for a, count in self.left.items()}  # (sample, m1, c1)
+        right = {b: right[b][..., :count].mT.contiguous() for b, count in self.right.items()}  # (sample, c2, m2)
         results = {}
         for irrep, weight in weights.items():
             paths = [(a, b) for a, b, out in self.paths if out == irrep]
             n_samples, weight = len(left[paths[0][0]]), weight.to(left[paths[0][0]])
             total = weight.new_zeros(n_samples * irrep.dim, weight.shape[1])
             for (a, b), rows in zip(paths, weight.split([self.left[a] * self.right[b] for a, b in paths]), strict=True):
-                table = self.coefficients.get((a.lam, b.lam, irrep.lam), weight).view(-1, a.dim)  # (m2 μ, m1)
-                half = (left[a] @ table.T).unflatten(-1, (b.dim, -1))  # (sample, c1, m2, μ)
-                path = torch.bmm(half.permute(0, 3, 1, 2).flatten(1, 2), right[b])  # (sample, μ c1, c2)
-                total.addmm_(path.view(len(total), -1), rows)
+                # The sum over m1 comes last, since in a square it is the shorter one.
+                table = self.coefficients.get((a.lam, b.lam, irrep.lam), weight)  # (m2, μ m1)
+                half = (right[b] @ table).unflatten(-1, (-1, a.dim)).transpose(1, 2).flatten(1, 2)  # (sample, μ c2, m1)
+                path = half * left[a] if a.dim == 1 else torch.bmm(half, left[a])  # (sample, μ c2, c1)
+                total.addmm_(
+                    path.view(len(total), -1), rows.unflatten(0, (self.left[a], -1)).transpose(0, 1).flatten(0, 1)
+                )
             results[irrep] = total.unflatten(0, (n_samples, -1))
         return results
 

@@ -28,7 +28,7 @@ def prediction_rows(dataset, structures):
         for atoms in structures[:2]:
             scf.RHF(to_mole(atoms, dataset.theory)).run(conv_tol=1e-10)
 
-    exact = 1000 * best_seconds(converge, 1) / 2
+    exact = 1000 * best_seconds(converge, 3) / 2
     cases = [
         ("the paper's linear model, ν=1", "ethanol", {"nu": 1, "pair_nu": 1}, 200),
         ("the paper's linear model, ν=2", "ethanol", {}, 150),
@@ -36,7 +36,7 @@ def prediction_rows(dataset, structures):
     ]
     for name, experiment, features, target in cases:
         model = model_of(experiment, dataset, features=features)
-        ours = 1000 * best_seconds(lambda model=model: model.predict(structures), 1) / len(structures)
+        ours = 1000 * best_seconds(lambda model=model: model.predict(structures), 3) / len(structures)
         yield Row(f"ethanol matrix, {name}", "PySCF RHF", ours, exact, target)
 
 
