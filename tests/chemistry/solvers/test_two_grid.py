@@ -56,6 +56,17 @@ def test_solves_the_equations_of_plain_pyscf(settings):
     assert_solved(solver, two_grid.solve(solver), solver_of(**settings))
 
 
+@pytest.mark.parametrize(
+    ("atom", "filling"),
+    [("N 0 0 0; N 0 0 1.1", {}), ("O 0 0 0; H 0 .76 .6; H 0 -.76 .6", {"A1": 8, "B1": 0, "B2": 2})],
+)
+def test_a_solver_with_symmetry_keeps_its_irreps(atom, filling):
+    ours, plain = (solver_of(atom=atom, symmetry=True).set(irrep_nelec=filling) for _ in range(2))
+    assert two_grid.supports(ours) and two_grid.solve(ours) is not None
+    assert ours.e_tot == pytest.approx(plain.kernel(), abs=1e-8)
+    assert ours.get_irrep_nelec() == plain.get_irrep_nelec()
+
+
 def test_the_label_of_an_ion_in_a_field_equals_a_tight_run():
     ion = Atoms("OH", [[0, 0, 0], [0, 0.3, 0.9]], info={"charge": -1, "field": [0.01, 0, 0.02]})
     theory = Theory(method="b3lyp", density_fit=True, grid_level=2)
@@ -109,7 +120,7 @@ def test_screening_and_kept_values_leave_the_potential_as_it_is():
     [
         lambda: solver_of().mol.RHF(),
         lambda: solver_of(charge=1, spin=1).mol.ROKS(),
-        lambda: solver_of(symmetry=True),
+        lambda: solver_of(symmetry=True, charge=1, spin=1),
         lambda: solver_of("hf"),
         lambda: solver_of().PCM(),
         lambda: solver_of(fitted=True).PCM(),
