@@ -1,4 +1,4 @@
-"""Training labels in half the usual time: they start from the coarse SCF, which training needs anyway.
+"""Training labels that stop early, and start from the coarse SCF, which training needs anyway.
 
 Workers import this module, so it must not lead to torch.
 """
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from ase import Atoms
 
+from ncenter_torch.chemistry.solvers import two_grid
 from ncenter_torch.chemistry.solvers.scf import converge, make_solver
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.labelling.cache import Calculation, cached_map
@@ -24,7 +25,10 @@ def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
     solver = make_solver(atoms, theory).set(conv_tol=1e-7, conv_tol_grad=GRADIENT_TOLERANCE, max_cycle=30)
     values, vectors = np.linalg.eigh(solver.get_ovlp())
     inverse_root = vectors / np.sqrt(values) @ vectors.T
-    fock = converge(solver, inverse_root @ unpack(np.load(coarse)[1]) @ inverse_root, is_close=True)
+    density = inverse_root @ unpack(np.load(coarse)[1]) @ inverse_root
+    fock = two_grid.solve(solver, density, is_close=True, is_rough=True) if two_grid.supports(solver) else None
+    if fock is None:
+        fock = converge(solver, density)
     return np.empty(0) if fock is None else pack(fock)
 
 

@@ -56,13 +56,16 @@ def supports(solver: scf.hf.SCF) -> bool:
     return bool(np.linalg.eigvalsh(solver.get_ovlp())[0] > SMALLEST_OVERLAP)
 
 
-def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_close: bool = False) -> np.ndarray | None:
+def solve(
+    solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_close: bool = False, is_rough: bool = False
+) -> np.ndarray | None:
     """Return the converged Fock matrix and leave the results in `solver`, or return None after `max_cycle` cycles.
 
     The fine grid's orbital gradient ends below `conv_tol_grad`, and below √`conv_tol`.
 
     Args:
         is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
+        is_rough: sum over the grids in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
     """
     tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
     core, overlap = solver.get_hcore(), solver.get_ovlp()
@@ -71,8 +74,9 @@ def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_clo
     solver.initialize_grids(solver.mol, density)
     shape = (2, *core.shape) if isinstance(solver, scf.uhf.UHF) else core.shape
     repulsion = HartreeExchange(solver, getattr(solver, "with_df", None))
-    semilocal = ExchangeCorrelation(solver, solver.grids)
-    cheap_repulsion, cheap_semilocal = _fitted(repulsion), _coarse(solver)
+    semilocal = _on_grid(solver, solver.grids, is_rough)
+    cheap_repulsion = _fitted(repulsion)
+    cheap_semilocal = _on_grid(solver, _coarse_grid(solver), is_rough, GRID_MEMORY * solver.max_memory * 1e6)
     diis = Diis(overlap)
 
     orbitals = _factors(density, n_spins=len(shape) - 1)
@@ -81,7 +85,8 @@ def solve(solver: dft.rks.KohnShamDFT, density: np.ndarray | None = None, is_clo
     correction, target, last_gradient = np.zeros_like(fock), max(FIRST_RENEWAL, tolerance), np.inf
     if is_close:
         density = np.stack([spin @ spin.T for spin in orbitals])
-        correction = semilocal(orbitals)[1] + _vv10(solver, density)[1] - coarse
+        fine = _on_grid(solver, solver.grids, is_rough=True)(orbitals)[1]  # it will be renewed in any case
+        correction = fine + _vv10(solver, density)[1] - coarse
         if cheap_repulsion is not repulsion:
             correction += repulsion(orbitals) - two_electron
         fock, target = diis.extrapolate(fock + correction, density), max(REDUCTION * FIRST_RENEWAL, tolerance / 2)
@@ -153,12 +158,17 @@ class Diis:
         self.history.append((fock, orthogonal_density, (product - product.transpose(0, 2, 1)).ravel()))
 
 
-def _coarse(solver: dft.rks.KohnShamDFT) -> ExchangeCorrelation:
+def _coarse_grid(solver: dft.rks.KohnShamDFT) -> dft.Grids:
     grids = dft.Grids(solver.mol)
     grids.level = COARSE_LEVELS[solver._numint.libxc.xc_type(solver.xc)]
     grids.build()
-    smaller = min(solver.grids, grids, key=lambda grid: len(grid.weights))
-    return ExchangeCorrelation(solver, smaller, memory=GRID_MEMORY * solver.max_memory * 1e6)
+    return min(solver.grids, grids, key=lambda grid: len(grid.weights))
+
+
+def _on_grid(solver: dft.rks.KohnShamDFT, grids: dft.Grids, is_rough: bool, memory: float = 0) -> ExchangeCorrelation:
+    if is_rough:
+        return ExchangeCorrelation(solver, grids, memory, np.float32, negligible=1e-6)
+    return ExchangeCorrelation(solver, grids, memory)
 
 
 def _fitted(repulsion: HartreeExchange) -> HartreeExchange:
