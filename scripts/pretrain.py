@@ -127,9 +127,8 @@ def _write_labels(folder: Path, given: Sequence[Dataset], theory: Theory, worker
 def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None:
     """Fit the error estimate again, now also to molecules that are larger than any in training."""
     seen, predictions = training.structures(), model.predict(held_out.structures())
-    calibrate(model, seen, seen, zip(predictions, (entry.to(model.target) for entry in held_out), strict=True))
-    model.uncertainty.numbers.longest_bond = round(float(np.quantile(list(map(longest_bond, training)), 0.998)), 3)
-    model.set_uncertainty(model.uncertainty)
+    pairs = zip(predictions, (entry.to(model.target) for entry in held_out), strict=True)
+    calibrate(model, seen, seen, pairs, round(float(np.quantile(list(map(longest_bond, training)), 0.998)), 3))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,5 +1,8 @@
 """Small structures, matrices and models that many tests share."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import torch
 from ase import Atoms
@@ -19,6 +22,11 @@ SMALL = {
     "lambda_max": 3,
 }
 """Features that fit in a moment."""
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def distorted(name, seed, amount=0.08):

@@ -63,10 +63,10 @@ class FoldedLinear:
 
         sectors = sorted(head.n_outputs.keys() - self.of_atoms.keys(), key=str)  # so each kind's are together
         terms = [term for sector in sectors for term in self._terms(sector)]
-        self.narrowing: dict[_Source, Tensor] = {}  # (channel, what the pairs make of it)
+        self.passed_on: dict[_Source, Tensor] = {}  # (channel, what the pairs make of it)
         self.ranges: dict[tuple[Elements, _Source], slice] = {}  # each kind's part of that
         for source, own in _grouped(terms, lambda term: term.source).items():
-            self._narrow(source, own)
+            self._pass_on(source, own)
         by_order = _grouped(terms, lambda term: (term.sector, term.source.order))
         self.of_pairs = {key: torch.cat([term.weight for term in own]) for key, own in by_order.items()}
         self.last = {z: self._last_contraction(z) for z in features.density.elements}
@@ -119,7 +119,7 @@ class FoldedLinear:
                     yield _Term(sector, _Source(z, order, key.irrep), rows[:count].reshape(layer.left[key.irrep], -1))
                     rows = rows[count:]
 
-    def _narrow(self, source: _Source, terms: list[_Term]) -> None:
+    def _pass_on(self, source: _Source, terms: list[_Term]) -> None:
         """If pairs make fewer numbers of an atom's channels than they take, let the atom make those numbers."""
         taken, widths = max(len(term.weight) for term in terms), [term.weight.shape[1] for term in terms]
         if source.order == 0 or sum(widths) >= taken:
@@ -133,7 +133,7 @@ class FoldedLinear:
             identity = torch.eye(joined.shape[1], dtype=joined.dtype, device=joined.device)
             for term, picked in zip(own, identity.split([term.weight.shape[1] for term in own], dim=1), strict=True):
                 term.weight = picked
-        self.narrowing[source] = torch.cat(columns, dim=1)
+        self.passed_on[source] = torch.cat(columns, dim=1)
 
     def _last_contraction(self, z: int) -> Equivariants:
         """Return the last PCA's columns that pairs take, followed by their product with the on-site weights."""
@@ -149,7 +149,7 @@ class FoldedLinear:
         return merged
 
     def _for_pairs(self, source: _Source, channels: Tensor) -> Tensor:
-        if (matrix := self.narrowing.get(source)) is None:
+        if (matrix := self.passed_on.get(source)) is None:
             return channels
         return channels[..., : len(matrix)] @ matrix.to(channels)
 

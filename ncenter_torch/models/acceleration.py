@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data.storage.layout import CUSTOM_BASIS
 from ncenter_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ class PredictedGuess:
     """Gives the density for a Mole in any basis. Where the model cannot, it says why, once, and gives none."""
 
     def __init__(self, model: Any) -> None:
-        if model.target not in ("fock", "lowdin", "density") or model.theory.basis == "custom":
+        if model.target not in ("fock", "lowdin", "density") or model.theory.basis == CUSTOM_BASIS:
             raise InputError("only a model of fock, lowdin or density in a basis that PySCF knows can start an SCF.")
         self.model, self.said = model, set[str]()
         self.theory: Theory = model.theory

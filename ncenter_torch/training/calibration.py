@@ -51,12 +51,14 @@ def calibrate(
     fitted: Sequence[Atoms],
     seen: Sequence[Atoms],
     held_out: Iterable[tuple[ElectronicStructure, ElectronicStructure]],
+    longest_bond: float | None = None,
 ) -> None:
     """Give `model` its error estimate.
 
     Args:
         fitted: the structures that `model` was fitted to.
         held_out: (predicted, reference) for other structures than `seen`, by a model fitted to `seen`.
+        longest_bond: see `Numbers`.
     """
     uncertainty = model.new_uncertainty()
     fitted, seen = (list(map(model.as_seen, own)) for own in (fitted, seen))
@@ -66,6 +68,7 @@ def calibrate(
     _fit_errors(uncertainty, [observation for part in observations for observation in part])
     fit_whitening(uncertainty, fitted)
     _fit_limits(uncertainty, fitted)
+    uncertainty.numbers.longest_bond = longest_bond
     model.set_uncertainty(uncertainty)
 
 

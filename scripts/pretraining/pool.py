@@ -10,10 +10,10 @@ from ase.data import covalent_radii
 from pretraining import contacts, fragments
 from pretraining.rare import IONS, UNUSUAL, joined_groups
 from rdkit import Chem
-from rdkit.Chem import rdDistGeom, rdForceFieldHelpers
 
 from ncenter_torch.chemistry.state import charge_of
 from ncenter_torch.data.structures.molfiles import to_atoms
+from ncenter_torch.data.structures.smiles import embed
 
 SHARES = {
     "given": 0.32,
@@ -42,8 +42,8 @@ class Pool:
 
     def __init__(self, drugs: Sequence[Chem.Mol], rng: np.random.Generator) -> None:
         self.drugs, self.rng = drugs, rng
-        self.rare = [mol for smiles in joined_groups() if (mol := _embedded(smiles))]
-        self.listed = [mol for smiles in (UNUSUAL + IONS).split() if (mol := _embedded(smiles))]
+        self.rare = list(map(_embedded, joined_groups()))
+        self.listed = list(map(_embedded, (UNUSUAL + IONS).split()))
         self.water = _embedded("O")
 
     def candidates(self, count: int, given: Sequence[Atoms], clusters: Sequence[Atoms]) -> dict[str, list[Atoms]]:
@@ -131,10 +131,6 @@ def _sound(molecules: Iterable[Chem.Mol]) -> list[Atoms]:
     return kept
 
 
-def _embedded(smiles: str) -> Chem.Mol | None:
-    mol = Chem.AddHs(Chem.MolFromSmiles(smiles))
-    if rdDistGeom.EmbedMolecule(mol, randomSeed=1) < 0:
-        return None
-    if not rdForceFieldHelpers.MMFFHasAllMoleculeParams(mol) and rdForceFieldHelpers.UFFHasAllMoleculeParams(mol):
-        rdForceFieldHelpers.UFFOptimizeMolecule(mol, maxIters=500)
-    return contacts.relaxed(mol, steps=500)
+def _embedded(smiles: str) -> Chem.Mol:
+    embed(mol := Chem.AddHs(Chem.MolFromSmiles(smiles)))
+    return mol

@@ -6,6 +6,7 @@ from ase.units import Bohr
 from numpy.typing import ArrayLike
 
 from ncenter_torch.chemistry.results.molecule import Molecule
+from ncenter_torch.orbitals.sparse import orbital_starts
 from ncenter_torch.orbitals.spectra import overlap_power
 from ncenter_torch.settings import require_positive
 
@@ -41,6 +42,5 @@ def total_density(entry: Molecule) -> np.ndarray:
 
 
 def _charges(entry: Molecule, populations: np.ndarray) -> np.ndarray:
-    numbers = entry.atoms.numbers.tolist()
-    starts = np.cumsum([0, *map(entry.basis.size, numbers)])[:-1]
+    numbers, starts = entry.atoms.numbers.tolist(), orbital_starts(entry.atoms.numbers, entry.basis)[:-1]
     return np.array([entry.basis.n_electrons([z]) for z in numbers]) - np.add.reduceat(populations, starts)

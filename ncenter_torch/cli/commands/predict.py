@@ -1,7 +1,6 @@
 """`ncenter predict`: structures in; a report, a table, orbitals for a viewer or a dataset of matrices out."""
 
 import logging
-import re
 from collections.abc import Iterator
 from itertools import starmap
 from pathlib import Path
@@ -13,13 +12,13 @@ from ncenter_torch.chemistry.checks import require_molecule
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.cli.commands.properties import write_predictions
 from ncenter_torch.cli.config.compose import Job
+from ncenter_torch.cli.config.keys import ORBITAL
 from ncenter_torch.cli.outputs import model_file, output_file, write_figure
 from ncenter_torch.cli.reports.bands import band_figure, plot_files
 from ncenter_torch.cli.reports.molecules import show_molecule, show_molecules
-from ncenter_torch.cli.reports.report import predictions_for, predictions_or_refusals
+from ncenter_torch.cli.reports.report import brings_overlaps, predictions_for, predictions_or_refusals
 from ncenter_torch.cli.reports.tables import Row, prediction_row, refused_row, write_table
 from ncenter_torch.data.dataset import write
-from ncenter_torch.data.formats import deeph
 from ncenter_torch.data.formats.export import write_deeph
 from ncenter_torch.data.structures.reading import given_structures
 from ncenter_torch.errors import InputError, about
@@ -52,7 +51,7 @@ def run(job: Job) -> None:
             raise InputError(f"this model predicts arrays, so output must end in .npz, unlike {output}.")
         write_predictions(output, model.predict(structures, names), settings["overwrite"])
         print(f"Wrote {len(structures)} predicted arrays to {output}")
-    elif by_row or output is None:
+    elif output is None or kind == ".csv":
         _report(settings, _outcomes(settings, model, source, structures, names), structures, output)
     else:
         model.check(structures, names)  # so that the last structure cannot undo hours of work
@@ -66,7 +65,7 @@ def run(job: Job) -> None:
 def _outcomes(
     settings: Settings, model: MatrixModel, source: str, structures: list[Atoms], names: list[str]
 ) -> Iterator[ElectronicStructure | InputError]:
-    if settings["overlap"] == "given" and deeph.folders_in(Path(source)):
+    if brings_overlaps(source, settings["overlap"]):
         _require_molecules(structures, names, "tables of levels and dipoles")
         return predictions_for(model, source, structures, names, "given")
     return predictions_or_refusals(model, structures, names)
@@ -125,8 +124,8 @@ def _orbital(prediction: ElectronicStructure, chosen: str) -> Any:
     if chosen.lower() == "density":
         return None
     levels = prediction.orbital_energies
-    if frontier := re.fullmatch(r"(homo|lumo)([-+]\d+)?", chosen.lower()):
-        place = int((prediction.occupations > 0).sum()) - (frontier[1] == "homo") + int(frontier[2] or 0)
+    if (name := ORBITAL.fullmatch(chosen.lower())) and name["frontier"]:
+        place = int((prediction.occupations > 0).sum()) - (name["frontier"] == "homo") + int(name["steps"] or 0)
     else:
         place = int(chosen)
     if not 0 <= place < levels.size:

@@ -34,6 +34,8 @@ SPLIT = Text(
     is_path=True,
 )
 
+ORBITAL = re.compile(r"density|\d+|(?P<frontier>homo|lumo)(?P<steps>[-+]\d+)?")
+
 _RULES = {
     **dict.fromkeys(["path", "structures", "matrices", "model", "molecule", "output", "output_dir"], PATH),
     **dict.fromkeys(["source", "init", "values", "sample.molecule"], _optional(PATH)),
@@ -52,7 +54,7 @@ _RULES = {
     "index": whole(0),
     "orbital": Text(
         "density, a level's number, or a name such as homo, homo-1 or lumo+2",
-        lambda value: bool(re.fullmatch(r"density|\d+|(homo|lumo)([-+]\d+)?", str(value).lower())),
+        lambda value: bool(ORBITAL.fullmatch(str(value).lower())),
     ),
     "kpath": _optional(PATH),
     "reference": _optional(PATH),

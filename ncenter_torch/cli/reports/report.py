@@ -15,6 +15,7 @@ from ncenter_torch.cli.reports import plots
 from ncenter_torch.data.convert.overlaps import read_overlaps
 from ncenter_torch.data.dataset import Dataset
 from ncenter_torch.data.formats import deeph
+from ncenter_torch.data.labelling.calculations import INTEGRALS
 from ncenter_torch.data.structures.refusals import cause_of_refusal
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.evaluation.metrics import Evaluation, evaluate
@@ -23,7 +24,8 @@ from ncenter_torch.training.progress import track
 
 REPORT_FILES = ("metrics.json", "parity.png", "error_by_level.png", "block_errors.png", "learning_curve.png")
 _CHUNK, _ATOMS = 256, 10_000
-_SLOW_FROM, _FOR_EACH_WORKER = 15, 16  # atoms; structures
+_SLOW_FROM = 15  # atoms
+_FOR_EACH_WORKER = INTEGRALS["coarse_scf"].min_parallel
 
 
 def predictions(model: MatrixModel, structures: Sequence[Atoms], names: Sequence[str]) -> Iterator[ElectronicStructure]:
@@ -67,10 +69,15 @@ def _chunks(model: MatrixModel, structures: Sequence[Atoms]) -> list[slice]:
 def predictions_for(
     model: MatrixModel, source: str, structures: Sequence[Atoms], names: Sequence[str], overlap: str
 ) -> Iterator[ElectronicStructure]:
-    """The same for all structures of a source. DeepH folders bring their own overlap, unless `overlap` says not."""
-    if overlap == "predicted" or not deeph.folders_in(Path(source).expanduser()):
+    """The same for all structures of a source, with any overlaps that it brings."""
+    if not brings_overlaps(source, overlap):
         return predictions(model, structures, names)
     return map(model.predict_from, read_overlaps(source, model.basis, model.theory), track(names, "Predicting"))
+
+
+def brings_overlaps(source: str, overlap: str) -> bool:
+    """DeepH folders do, unless the key `overlap` says otherwise."""
+    return overlap == "given" and bool(deeph.folders_in(Path(source).expanduser()))
 
 
 def assess(model: MatrixModel, dataset: Dataset) -> Evaluation:

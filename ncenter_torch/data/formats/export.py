@@ -9,12 +9,13 @@ from tempfile import TemporaryDirectory
 
 import ase.io
 import numpy as np
+import scipy.sparse
 from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Hartree
 
 from ncenter_torch.chemistry.checks import as_molecule, is_magnetic
-from ncenter_torch.chemistry.lattice import mesh_points
+from ncenter_torch.chemistry.lattice import half_of, mesh_points
 from ncenter_torch.chemistry.results.band_structure import SPARSE_FROM
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
 from ncenter_torch.chemistry.state import charge_of, spin_of
@@ -23,7 +24,7 @@ from ncenter_torch.data.formats.deeph import CONVENTION, THRESHOLD_KEY, VALENCE_
 from ncenter_torch.data.storage import hdf5
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing_folder
-from ncenter_torch.orbitals.shift_invert import OFFSET, ShiftInvert
+from ncenter_torch.orbitals.factorisation import Factorisation, slices_of
 from ncenter_torch.orbitals.sparse import BlockMatrix, stack
 
 log = logging.getLogger(__name__)
@@ -85,8 +86,10 @@ def _may_have_ghosts(entry: ElectronicStructure) -> bool:
     if entry.overlap_threshold is None:
         return False
     overlap = entry.sparse_overlap
-    kpoints = mesh_points((1, 1, 1) if overlap.shape[-1] > SPARSE_FROM else (3, 3, 3))
-    return any(ShiftInvert(overlap, None, 0).count_below(k, entry.overlap_threshold - OFFSET) for k in kpoints)
+    mesh = (1, 1, 1) if overlap.shape[-1] > SPARSE_FROM else (3, 3, 3)
+    kpoints = mesh_points(mesh)[half_of(mesh)[0]]
+    slices, threshold = slices_of(overlap), entry.overlap_threshold * scipy.sparse.eye_array(overlap.shape[-1])
+    return any(Factorisation((overlap.to_scipy(k) - threshold).tocsr(), slices).n_negative for k in kpoints)
 
 
 def _in_a_box(atoms: Atoms) -> Atoms:

@@ -21,15 +21,13 @@ if TYPE_CHECKING:
 _TAKE_HYDROGENS = (5, 6, 7, 8, 9, 14, 15, 16, 17, 34, 35, 53)  # RDKit would also give them to metals
 
 
-def parse_sdf(text: str, tolerant: bool = False) -> Iterator[Atoms]:
-    """Yield the molecules of a MOL or SDF text, V2000 or V3000. If `tolerant`, a refused one is a `stand_in`."""
+def parse_sdf(text: str) -> Iterator[Atoms]:
+    """Yield the molecules of a MOL or SDF text, V2000 or V3000. One that is refused gives a `stand_in`."""
     for block in re.split(r"(?m)^\$\$\$\$.*\n?", text):
         try:
             if block.strip():
                 yield _molecule(_with_header(block))
         except InputError as error:
-            if not tolerant:
-                raise
             yield stand_in(error, block.partition("\n")[0].strip())
 
 

@@ -30,12 +30,9 @@ _PARSERS: dict[str, Callable[[str], Iterator[Atoms]]] = {
     **dict.fromkeys([".xyz", ".extxyz", ".txt"], parse_xyz),
     **dict.fromkeys([".pdb", ".ent"], parse_pdb),
     ".mol2": parse_mol2,
-}
-_BY_RECORD: dict[str, Callable[[str, bool], Iterator[Atoms]]] = {
     **dict.fromkeys([".sdf", ".sd", ".mol"], parse_sdf),
     **dict.fromkeys([".smi", ".smiles"], parse_smi),
 }
-"""These can go on after a molecule that they refuse."""
 
 Doubts = dict[str, list[str]]  # what is unlikely -> the structures of which it is
 
@@ -115,7 +112,9 @@ def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None, tolerant: bo
 def _read_file(path: Path, doubts: Doubts, theory: Theory | None, tolerant: bool) -> list[Atoms]:
     structures = []
     try:
-        for atoms in _frames(path, tolerant):
+        for atoms in _frames(path):
+            if not tolerant and (cause := cause_of_refusal(atoms)):
+                raise InputError(cause)
             own = settled(atoms, theory)
             (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
             structures.append(own)
@@ -140,10 +139,8 @@ def _warn_of_xtb_files(path: Path, structures: list[Atoms]) -> None:
             warnings.warn(f"{file} is ignored. If it applies to {path.name}, state the {key} there.", stacklevel=1)
 
 
-def _frames(path: Path, tolerant: bool) -> Iterable[Atoms]:
+def _frames(path: Path) -> Iterable[Atoms]:
     suffix = uncompressed(path).suffix.lower()
-    if suffix in _BY_RECORD:
-        return _BY_RECORD[suffix](read_text(path), tolerant)
     if suffix in _PARSERS:
         return _PARSERS[suffix](read_text(path))
     return read_npz(path) if suffix == ".npz" else read_with_ase(path)

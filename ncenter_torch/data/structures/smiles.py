@@ -19,10 +19,10 @@ SEED = 1
 _OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}
 
 
-def parse_smi(text: str, tolerant: bool = False) -> Iterator[Atoms]:
+def parse_smi(text: str) -> Iterator[Atoms]:
     """Yield a molecule for each line of a SMILES and an optional name. A header and # comments are passed over.
 
-    If `tolerant`, a line that is refused gives a `stand_in`.
+    A line that is refused gives a `stand_in`.
     """
     for number, line in enumerate(text.split("\n"), start=1):
         words = line.split()
@@ -31,8 +31,6 @@ def parse_smi(text: str, tolerant: bool = False) -> Iterator[Atoms]:
                 with about(f"line {number}"):
                     atoms = from_smiles(" ".join(words))
             except InputError as error:
-                if not tolerant:
-                    raise
                 atoms = stand_in(error, " ".join(words[1:]) or words[0])
             yield atoms
 
@@ -45,7 +43,8 @@ def from_smiles(smiles: str) -> Atoms:
         mol = Chem.AddHs(_parsed(smiles))
         if len(Chem.GetMolFrags(mol)) > 1:
             raise InputError("it has several molecules, and SMILES does not say where they lie. Give a structure file.")
-        _embed(mol)
+        if not embed(mol):
+            warnings.warn(f"{smiles}: no force field serves it, so its geometry is only a rough one.", stacklevel=1)
     atoms = to_atoms(mol)
     atoms.positions = atoms.positions.round(6)
     atoms.info.setdefault("name", smiles)
@@ -73,9 +72,15 @@ def _parsed(smiles: str) -> "Mol":
     return Chem.MolFromSmiles(smiles)
 
 
-def _embed(mol: "Mol") -> None:
-    from rdkit.Chem import rdDistGeom, rdForceFieldHelpers
+def embed(mol: "Mol") -> bool:
+    """Give a molecule with all its hydrogens a conformer, and tell whether a force field has relaxed it."""
+    from rdkit.Chem import ChiralType, rdDistGeom, rdForceFieldHelpers
 
+    shapes = {5: ChiralType.CHI_TRIGONALBIPYRAMIDAL, 6: ChiralType.CHI_OCTAHEDRAL}
+    for atom in mol.GetAtoms():  # without a shape, ETKDG piles so many neighbours on one another
+        if atom.GetDegree() in shapes and atom.GetChiralTag() == ChiralType.CHI_UNSPECIFIED:
+            atom.SetChiralTag(shapes[atom.GetDegree()])
+            atom.SetUnsignedProp("_chiralPermutation", 1)
     tries = (rdDistGeom.EmbedMolecule(mol, randomSeed=SEED, useRandomCoords=random) for random in (False, True))
     if all(conformer < 0 for conformer in tries):
         raise InputError("RDKit finds no geometry for it. Check its stereochemistry, or give a structure file.")
@@ -83,3 +88,6 @@ def _embed(mol: "Mol") -> None:
         rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=2000)
     elif rdForceFieldHelpers.UFFHasAllMoleculeParams(mol):
         rdForceFieldHelpers.UFFOptimizeMolecule(mol, maxIters=2000)
+    else:
+        return not mol.GetNumBonds()
+    return True

@@ -1,4 +1,3 @@
-import csv
 import json
 import shutil
 from dataclasses import replace
@@ -10,15 +9,12 @@ import pytest
 from ase import Atoms
 from ase.build import graphene
 from crystals import KPOINTS, gaussian_crystal, skewed
+from helpers import rows_of
 
 import ncenter_torch as nct
 from ncenter_torch.data.formats.export import write_deeph
 from ncenter_torch.data.kpaths import standard_path
 from ncenter_torch.data.samplers.crystals import sample_graphene, sample_silicon, twisted_bilayer
-
-
-def rows_of(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def test_the_bands_of_a_folder_follow_its_k_path(ncenter, reference_data):

@@ -1,4 +1,3 @@
-import csv
 import re
 from pathlib import Path
 
@@ -8,17 +7,13 @@ import pytest
 from ase.build import molecule
 from ase.io.cube import read_cube_data
 from ase.units import Debye, Hartree
+from helpers import distorted, rows_of
 from pyscf.tools import molden
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom
 
 import ncenter_torch as nct
 from ncenter_torch.data.structures.smiles import from_smiles
-
-
-def rows_of(path):
-    with Path(path).open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_one_molecule_is_printed_with_its_errors(ncenter, model):
@@ -90,6 +85,18 @@ def test_a_cube_shows_the_orbital_that_is_named(ncenter, model, name, level):
     ncenter("predict", f"model={model}", "smiles=O", "output=ours.cube", *[f"orbital={name}"] * (name is not None))
     nct.load(model).predict(from_smiles("O")).write_cube("theirs.cube", level)
     np.testing.assert_allclose(*(abs(read_cube_data(file)[0]) for file in ("ours.cube", "theirs.cube")), atol=1e-8)
+
+
+def test_the_cube_of_an_open_shell_counts_levels_over_both_spins(ncenter):
+    ase.io.write("methyl.xyz", [distorted("CH3", seed) for seed in range(4)])
+    settings = "data.basis=sto-3g", "data.n_test=0", "+experiment=integrals"
+    ncenter("train", "data.path=methyl.xyz", "output_dir=run", *settings)
+    prediction = nct.load("run/model.safetensors").predict(from_smiles("[CH3]"))
+    for name, orbital in ("homo", (0, 4)), ("lumo", (1, 4)):  # the radical's own orbital, full and empty
+        ncenter("predict", "model=run", "smiles=[CH3]", f"output={name}.cube", f"orbital={name}")
+        prediction.write_cube("theirs.cube", orbital, overwrite=True)
+        ours, theirs = (abs(read_cube_data(file)[0]) for file in (f"{name}.cube", "theirs.cube"))
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,11 @@
-import csv
-from pathlib import Path
-
 import ase.io
 import numpy as np
 import pytest
+from helpers import rows_of
 from pyscf import gto, scf
 
 import ncenter_torch as nct
 from ncenter_torch.cli.reports.tables import prediction_row
-
-
-def rows_of(path):
-    with Path(path).open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_a_row_of_an_exact_matrix_has_pyscfs_values(dataset):

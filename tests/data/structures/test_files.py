@@ -1,5 +1,6 @@
 import gzip
 import warnings
+from itertools import combinations
 
 import ase.db
 import ase.io
@@ -195,6 +196,14 @@ def test_smiles(read):
     assert structures[0] == from_smiles("CCO")
     np.testing.assert_allclose(structures[0].get_distances(1, [0, 2]), [1.512, 1.431], atol=0.02)  # experiment
     assert abs(from_smiles("C/C=C/C").get_dihedral(0, 1, 2, 3) - 180) < 5
+
+
+def test_five_and_six_neighbours_keep_apart():
+    for smiles, angles in ("FP(F)(F)(F)F", {90, 120, 180}), ("F[P-](F)(F)(F)(F)F", {90, 180}):
+        atoms = from_smiles(smiles)
+        assert {round(atoms.get_angle(i, 1, j), -1) for i, j in combinations([0, *range(2, len(atoms))], 2)} == angles
+    with pytest.warns(UserWarning, match="rough"):
+        assert from_smiles("FS(F)(F)(F)(F)F").get_distances(0, range(2, 7)).min() > 1.9
 
 
 @pytest.mark.parametrize(
