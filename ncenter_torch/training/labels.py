@@ -68,7 +68,7 @@ def examples_for(
                 reference = replace(reference, stored=reference.sparse.plus(-zeros[index], reference.sparse_overlap))
             values[index] = model.label(reference if guessed is None else replace(reference, stored=guessed), baseline)
             if spectra is not None:
-                spectra[index] = spectrum_of(reference, baseline, bool(loss.dipole))
+                spectra[index] = spectrum_of(reference, baseline, bool(loss.dipole), bool(loss.density))
     return Examples(model, structures, values, None if integrals is None else Shared(integrals), spectra)
 
 
@@ -103,7 +103,9 @@ def _reference(model: MatrixModel, entry: ElectronicStructure, name: str) -> Ele
     return reference
 
 
-def spectrum_of(reference: ElectronicStructure, baseline: np.ndarray | None, with_dipole: bool) -> Spectrum:
+def spectrum_of(
+    reference: ElectronicStructure, baseline: np.ndarray | None, with_dipole: bool, with_orbitals: bool = False
+) -> Spectrum:
     molecule = Molecule.of(reference)
     position = dipole = None
     if with_dipole:
@@ -114,4 +116,5 @@ def spectrum_of(reference: ElectronicStructure, baseline: np.ndarray | None, wit
         projector = occupied_projector(transform(torch.tensor(molecule.fock), factor), reference.n_occupied)
         dipole = -2 * (projector * position).sum(dim=(1, 2))
     offset, levels = None if baseline is None else torch.tensor(baseline), torch.tensor(molecule.orbital_energies)
-    return Spectrum(offset, molecule.frame, levels, reference.n_occupied, position, dipole)
+    orbitals = molecule.eigenvectors_of_target if with_orbitals else None
+    return Spectrum(offset, molecule.frame, levels, reference.n_occupied, position, dipole, orbitals)

@@ -106,6 +106,11 @@ class Molecule(StoredMatrix):
         return self.orthogonaliser if self.target in ("fock", "saph_nonorthogonal") else self.directions
 
     @property
+    def eigenvectors_of_target(self) -> Tensor:
+        """The C (orbital, level) for which Cᵀ `matrix` C has the levels on its diagonal."""
+        return self._eigenvectors if self.frame is None else self.frame @ self._eigenvectors
+
+    @property
     def occupations(self) -> np.ndarray:
         n_levels = (self.stored if self.directions is None else self.directions).shape[-1]
         filled = np.arange(n_levels) < np.array(self.n_occupied)[..., None]

@@ -16,7 +16,9 @@ target:
 
 trainer:
   batch_pairs: 4000
-  epochs: 14
-  clip: 1.0
+  epochs: 20
+  clip: 1.5
   precision: 32
   validation_fraction: 0.01
+  loss:
+    density: 2.0

@@ -9,6 +9,7 @@ clip: null                 # the largest norm of a gradient, with the loss in mH
 loss:                      # the weight of each term
   blocks: 1.0
   lowdin: 0.0              # the matrix in the Löwdin basis, for target=fock
+  density: 0.0             # to first order; for a model that is to start an SCF
   levels: 0.0
   gap: 0.0
   dipole: 0.0

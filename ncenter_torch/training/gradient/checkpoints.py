@@ -33,6 +33,7 @@ _NEW_KEYS = {
     "component_bits": (16, 64),
     "linear_term": ("sparse",),
     "lowdin": (0,),
+    "density": (0,),
     "clip": (None,),
     "zero": ("labels",),
     "radial": ("gto",),

@@ -1,4 +1,4 @@
-"""What gradient training minimises: errors of the matrix, the levels, the gap and the dipole, in atomic units."""
+"""What gradient training minimises: errors of the matrix, the density, the levels, the gap and the dipole."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,6 +31,12 @@ class Spectrum(NamedTuple):
     dipole: Tensor | None
     """The electrons' part of the dipole. That of the nuclei cancels in any error."""
 
+    orbitals: Tensor | None = None
+    """C (orbital, level), such that Cᵀ H C is diagonal."""
+
+
+LEAST_EXCITATION = 0.1
+"""Hartree. The loss on the density takes no two levels as closer, so that one small gap cannot outweigh all else."""
 
 Weight = Annotated[float, number("a number of at least 0", lambda x: x >= 0)]
 
@@ -50,6 +56,9 @@ class Loss(Settings):
     lowdin: Weight = field(default=0.0, kw_only=True)
     """The whole matrix in the Löwdin basis, where it shows the errors that a small overlap eigenvalue magnifies."""
 
+    density: Weight = field(default=0.0, kw_only=True)
+    """The density's error to first order. It decides the dipole, and how many cycles an SCF needs from there."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (self.blocks or self.spectral):
@@ -60,12 +69,12 @@ class Loss(Settings):
     @property
     def uses_matrices(self) -> bool:
         """Whether any term sees the reference's matrix, and not only its levels or its dipole."""
-        return bool(self.blocks or self.lowdin)
+        return bool(self.blocks or self.lowdin or self.density)
 
     @property
     def spectral(self) -> bool:
         """Whether any term needs the whole matrix, and a `Spectrum`."""
-        return bool(self.levels or self.gap or self.dipole or self.lowdin)
+        return bool(self.levels or self.gap or self.dipole or self.lowdin or self.density)
 
     def of_blocks(self, predicted: Mapping[Key, Tensor], targets: Mapping[Key, Tensor], n_rows: int) -> Tensor:
         """Return the term of the blocks. It is on the scale of RMSE_full if `n_rows` counts the orbitals."""
@@ -79,10 +88,21 @@ class Loss(Settings):
         values = torch.cat([x.flatten() for x in turned])
         return self.lowdin * _size(values) * (len(values) / sum(map(len, turned))) ** 0.5
 
+    def of_density(self, errors: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
+        """Take the same errors E. Each empty orbital a mixes into each occupied one i by E_ai / (ε_a − ε_i)."""
+        angles = []
+        for error, own in zip(errors, spectra, strict=True):
+            assert own.orbitals is not None
+            orbitals, levels, n = own.orbitals.to(error), own.levels.to(error), own.n_occupied
+            excitations = (levels[n:, None] - levels[:n]).clamp(min=LEAST_EXCITATION)
+            angles.append((orbitals[:, n:].mT @ (error @ orbitals[:, :n]) / excitations).flatten())
+        values = torch.cat(angles)
+        return self.density * _size(values) * (len(values) / sum(map(len, errors))) ** 0.5
+
     def of_spectra(self, matrices: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
         """Return the other terms. Their gradients are finite at degenerate levels."""
         errors: dict[str, list[Tensor]] = {"levels": [], "gap": [], "dipole": []}
-        for matrix, (baseline, frame, levels, n, position, dipole) in zip(matrices, spectra, strict=True):
+        for matrix, (baseline, frame, levels, n, position, dipole, _) in zip(matrices, spectra, strict=True):
             matrix = matrix.double() if baseline is None else matrix.double() + baseline
             matrix = matrix if frame is None else frame.mT @ matrix @ frame
             if not matrix.isfinite().all():  # training has diverged, and will say so

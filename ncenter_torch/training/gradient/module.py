@@ -85,9 +85,10 @@ class TrainingModule(lightning.LightningModule):
             if step.change_of_zero is not None:
                 targets = at_best_zero(targets, step.change_of_zero, predicted, step.batch)
             total = self.loss.of_blocks(predicted, targets, step.n_rows)
-            if self.loss.lowdin:
-                errors = {key: predicted[key] - wanted for key, wanted in step.targets.items()}
-                total = total + self.loss.of_lowdin(self._matrices(errors, step), step.spectra)
+            if self.loss.lowdin or self.loss.density:
+                errors = self._matrices({key: predicted[key] - wanted for key, wanted in step.targets.items()}, step)
+                total = total + (self.loss.of_lowdin(errors, step.spectra) if self.loss.lowdin else 0)
+                total = total + (self.loss.of_density(errors, step.spectra) if self.loss.density else 0)
             if self.loss.levels or self.loss.gap or self.loss.dipole:
                 total = total + self.loss.of_spectra(self._matrices(dict(predicted), step), step.spectra)
         return LOSS_SCALE * total
