@@ -58,8 +58,9 @@ class FittedCoulomb:
         """Return J for a symmetric matrix D. Both are in the ordinary basis, and all sums are in D's dtype."""
         weights = np.take(density, self.places) * self.multiplicity
         projections = np.zeros(len(self.factor[0]))
-        for block in self.blocks:
-            projections[block.functions] += block.integrals @ weights[block.products]
+        with np.errstate(invalid="ignore"):  # now and then BLAS raises this flag here, though all numbers are finite
+            for block in self.blocks:
+                projections[block.functions] += block.integrals @ weights[block.products]
         coefficients = cho_solve(self.factor, projections, check_finite=False).astype(density.dtype)
         values = np.concatenate([coefficients[block.functions] @ block.integrals for block in self.blocks])
         return self.scatter(values, np.zeros_like(density))
