@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -48,7 +49,6 @@ CASES = {
     "another functional": (lambda: kohn_sham("tpss"), True),
     "another basis": (lambda: kohn_sham(basis="def2-svp").density_fit(), True),
     "symmetry": (lambda: kohn_sham(atom="O 0 0 0; H 0 .76 .6; H 0 -.76 .6", symmetry=True), True),
-    "unrestricted": (lambda: kohn_sham().to_uks(), True),
     "Hartree-Fock": (lambda: scf.RHF(kohn_sham().mol), False),
     "a solvent": (lambda: kohn_sham().PCM(), False),
     "a level shift": (lambda: kohn_sham().set(level_shift=0.1), False),
@@ -101,6 +101,39 @@ def test_a_molecule_that_the_model_refuses_starts_from_the_usual_guess(model, ca
     assert caplog.text.count("starts from PySCF's own guess") == 1
 
 
+@pytest.mark.parametrize("start", ["dm0", "init_guess", "mix"])
+def test_a_state_that_the_user_has_chosen_is_kept(model, guesses, start):
+    def make():
+        solver = kohn_sham(atom="H 0 0 0; H 0 0 2.5").to_uks()
+        return solver.set(**{"init_guess": {"init_guess": apart}, "mix": {"init_guess_breaksym": "mix"}}.get(start, {}))
+
+    apart = np.array([np.diag([1.0, 0, 0, 0]), np.diag([0, 0, 1.0, 0])])
+    plain, fast = (solver.run(apart if start == "dm0" else None) for solver in (make(), model.accelerate(make())))
+    assert plain.spin_square()[0] > 0.8 and fast.e_tot == pytest.approx(plain.e_tot, abs=1e-8)
+    assert fast.as_scanner()(fast.mol) == pytest.approx(plain.e_tot, abs=1e-8) and not guesses
+
+
+def test_a_scanner_follows_a_given_density_and_a_named_guess_is_heeded(model, guesses):
+    fast = model.accelerate(kohn_sham()).run(kohn_sham().get_init_guess())
+    assert fast.as_scanner()(WATER) == pytest.approx(model.accelerate(kohn_sham().set(init_guess="atom")).kernel())
+    assert not guesses
+
+
+def test_no_change_of_the_copy_reaches_the_given_object(model):
+    given = kohn_sham("camb3lyp").PCM().run()
+    before, fast = given.e_tot, model.accelerate(given)
+    fast.omega, fast.with_solvent.eps, fast.grids.atom_grid["O"] = 0.1, 2.0, (20, 50)
+    assert abs(fast.as_scanner()(WATER.replace("0.78", "0.85")) - before) > 1e-3
+    assert given.kernel() == pytest.approx(before, abs=1e-8) and not given.grids.atom_grid
+
+
+def test_it_can_be_pickled_and_made_a_generalised_solver(model, guesses):
+    fast = pickle.loads(pickle.dumps(model.accelerate(kohn_sham())))
+    assert fast.kernel() == pytest.approx(kohn_sham().kernel(), abs=1e-8) and len(guesses) == 1
+    general = model.accelerate(scf.RHF(fast.mol)).to_ghf()
+    assert general.kernel() == pytest.approx(scf.RHF(fast.mol).kernel(), abs=1e-7)
+
+
 def test_a_poor_guess_converges_too(model, monkeypatch):
     monkeypatch.setattr(PredictedGuess, "density", lambda _, mol: scf.RHF(mol).get_init_guess(key="1e"))
     assert model.accelerate(kohn_sham()).kernel() == pytest.approx(kohn_sham().kernel(), abs=1e-8)
@@ -134,6 +167,7 @@ def test_predicted_orbitals_serve_pyscf_without_an_scf(model, waters):
     np.testing.assert_allclose(ours.analyze(verbose=0)[1], theirs.dip_moment(verbose=0), atol=5e-3)
     local = lo.Boys(ours.mol, ours.mo_coeff[:, ours.mo_occ > 0]).set(verbose=0).kernel()
     np.testing.assert_allclose(2 * local @ local.T, prediction.density, atol=1e-10)
+    assert ours.mol.basis == "6-31g" and ours.mol.copy().build()._basis == ours.mol._basis
     assert not ours.converged and np.isnan(ours.e_tot)
     assert waters[0].to_pyscf().e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
     assert ours.kernel() == pytest.approx(theirs.e_tot, abs=1e-8)

@@ -97,13 +97,16 @@ def solve(
         density = np.stack([spin @ spin.T for spin in orbitals])
         two_electron = cheap_repulsion(orbitals)
         fock = core + two_electron + cheap_semilocal(orbitals)[1] + correction
-        if _gradient(solver, coefficients, occupations, fock.reshape(shape)) < target:
+        gradient = _gradient(solver, coefficients, occupations, fock.reshape(shape))
+        lib.logger.info(solver, "cycle= %d |g|= %.3g on the coarse grid", cycle, gradient)
+        if gradient < target:
             if cheap_repulsion is not repulsion:
                 two_electron = repulsion(orbitals)
             (energy, potential), (vv10_energy, vv10) = semilocal(orbitals), _vv10(solver, density)
             change = core + two_electron + potential + vv10 - fock
             fock, correction = fock + change, correction + change
             gradient = _gradient(solver, coefficients, occupations, fock.reshape(shape))
+            lib.logger.info(solver, "|g|= %.3g on the solver's own grid", gradient)
             if gradient < tolerance:
                 energies = {"ecoul": np.vdot(density, two_electron) / 2, "exc": np.float64(energy + vv10_energy)}
                 effective = lib.tag_array((fock - core).reshape(shape), **energies)
