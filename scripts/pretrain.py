@@ -1,7 +1,7 @@
 """Build a model of any organic molecule from structure files, at any level of theory. It makes `model=organic`.
 
     scripts/run scripts/pretrain.py build --drugs drugs.sdf --molecules monomers.xyz --water clusters.xyz
-    scripts/run scripts/pretrain.py build --drugs drugs.sdf --method pbe0 --basis def2-tzvp --count 1000
+    scripts/run scripts/pretrain.py pbe0 --drugs drugs.sdf --method pbe0 --basis def2-tzvp --count 1000
 
 It chooses small structures, labels them, trains, and calibrates the error estimate on whole drugs. Each step leaves its
 result in the folder, and the same command goes on from there. Further arguments, such as trainer.epochs=5, go to
@@ -13,14 +13,17 @@ import gzip
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
 import ase.io
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 from ase.units import Hartree
 from pretraining.labels import QUICK_LABEL
+from pretraining.options import defining, parse_options, record, require_own
 from pretraining.pool import Pool, as_atoms
 from pretraining.selection import choose
 from rdkit import Chem, rdBase
@@ -49,9 +52,10 @@ LEAST_GAP = 0.8 / Hartree
 
 
 def main() -> None:
-    options, overrides = _parser().parse_known_args()
-    theory = Theory(options.basis, options.method, density_fit=True, grid_level=options.grid_level)
+    options, training = parse_options(__doc__)
     folder = options.folder
+    theory = Theory(options.basis, options.method, density_fit=True, grid_level=options.grid_level)
+    require_own(folder, defining(options))
     labelled = [read(path) for path in options.labelled]
     for dataset in labelled:
         if dataset.theory != theory:
@@ -64,9 +68,11 @@ def main() -> None:
         _write_labels(folder, labelled, theory, options.workers)
     if options.until == "labels":
         return
+    overrides = {"training": [word for word in training if not word.startswith(("data.path=", "output_dir="))]}
+    require_own(folder / "run", overrides)
     if not (folder / "run" / "model.safetensors").exists():
-        settings = "+experiment=organic", f"data.path='{folder / 'training.h5'}'", f"output_dir='{folder / 'run'}'"
-        if status := subprocess.call([sys.executable, "-m", "ncenter_torch", "train", *settings, *overrides]):
+        record(folder / "run", overrides)
+        if status := subprocess.call([sys.executable, "-m", "ncenter_torch", *training]):
             sys.exit(status)
     model = load(folder / "run" / "model.safetensors")
     _calibrate(model, read(folder / "training.h5"), read(folder / "held_out.h5"))
@@ -76,28 +82,46 @@ def main() -> None:
 
 def _choose_structures(options: argparse.Namespace, known: Sequence[Atoms], theory: Theory) -> None:
     """Write the new training structures, and some whole drugs from which none of them was cut."""
-    rng, drugs = np.random.default_rng(options.seed), _read_drugs(options.drugs)
+    rng, drugs = np.random.default_rng(options.seed), _read_drugs(options.drugs, theory)
     given = [atoms for path in options.molecules for atoms in read_structures(path) if not spin_of(atoms)]
+    clusters = [atoms for path in options.water for atoms in _read_waters(path)]
     cut_already = {atoms.info.get("source") for atoms in (*given, *known)}
     whole = [mol for mol in drugs if mol.GetProp("_Name") not in cut_already and mol.GetNumAtoms() <= LARGEST_HELD_OUT]
     held_out = [whole[index] for index in rng.permutation(len(whole))[: min(options.held_out, len(drugs) // 2)]]
     taken = set(map(_fingerprint, known))
+    aside = set(map(Chem.MolToSmiles, held_out))  # with all their conformers
+    if not (to_cut := [mol for mol in drugs if Chem.MolToSmiles(mol) not in aside]) or not held_out:
+        raise InputError(f"{options.drugs} needs several different molecules of up to {LARGEST_HELD_OUT} atoms.")
     with rdBase.BlockLogs():
-        pool = Pool([mol for mol in drugs if mol not in held_out], rng).candidates(
-            options.count,
-            [atoms for atoms in given if _fingerprint(atoms) not in taken],
-            [atoms for path in options.water for atoms in read_structures(path)],
-        )
-    elements = {z for own in (known, *pool.values()) for atoms in own for z in atoms.numbers.tolist()}
-    chosen = choose(pool, known, options.count, basis_for(sorted(elements), theory), rng)
+        new = [atoms for atoms in given if _fingerprint(atoms) not in taken]
+        pool = Pool(to_cut, rng).candidates(options.count, new, clusters)
+    found = {z for own in (known, *pool.values()) for atoms in own for z in atoms.numbers.tolist()}
+    elements = {z for z in found if _has_basis(z, theory)}
+    pool = {source: [atoms for atoms in own if elements.issuperset(atoms.numbers)] for source, own in pool.items()}
+    chosen = choose(pool, known, options.count, basis_for(elements, theory), rng)
+    print(f"Chose {len(chosen)} structures of {', '.join(chemical_symbols[z] for z in sorted(elements))}.")
+    record(options.folder, defining(options))
     for name, structures in ("held_out", list(map(as_atoms, held_out))), ("training", chosen):
         with atomic(options.folder / f"{name}.xyz", overwrite=True) as temporary:
             ase.io.write(temporary, structures, format="extxyz")
 
 
-def _read_drugs(path: Path) -> list[Chem.Mol]:
-    read_structures(path)  # refuses what has no geometry, or lacks hydrogens
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+def _has_basis(element: int, theory: Theory) -> bool:
+    with suppress(InputError):
+        return bool(basis_for([element], theory).shells)
+    return False
+
+
+def _read_waters(path: Path) -> list[Atoms]:
+    for index, atoms in enumerate(clusters := read_structures(path)):
+        if set(atoms.symbols) != {"H", "O"}:
+            raise InputError(f"structure {index} of {path} is {atoms.symbols.formula}, but --water takes water.")
+    return clusters
+
+
+def _read_drugs(path: Path, theory: Theory) -> list[Chem.Mol]:
+    checked_basis(dict(enumerate(read_structures(path))), theory, str(path))
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file, rdBase.BlockLogs():
         drugs = [mol for mol in Chem.ForwardSDMolSupplier(file, removeHs=False) if mol and mol.GetNumBonds()]
     if len(drugs) < 4:
         raise InputError(f"{path} has {len(drugs)} molecules with bonds, but --drugs takes an SDF file of at least 4.")
@@ -122,6 +146,9 @@ def _write_labels(folder: Path, given: Sequence[Dataset], theory: Theory, worker
 
     for name, own in ("held_out", entries(True)), ("training", chain(*given, entries(False))):
         write(folder / f"{name}.h5", (entry for entry in own if entry.gap > LEAST_GAP), overwrite=True)
+    counts = [len(read(folder / f"{name}.h5")) for name in ("training", "held_out")]
+    lost = len(structures) + sum(map(len, given)) - sum(counts)
+    print("{} structures are for training, and {} held out. {} did not converge, or have no gap.".format(*counts, lost))
 
 
 def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None:
@@ -129,25 +156,6 @@ def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None
     seen, predictions = training.structures(), model.predict(held_out.structures())
     pairs = zip(predictions, (entry.to(model.target) for entry in held_out), strict=True)
     calibrate(model, seen, seen, pairs, round(float(np.quantile(list(map(longest_bond, training)), 0.998)), 3))
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add, files = parser.add_argument, {"type": Path, "nargs": "+", "default": []}
-    add("folder", type=Path, help="receives the structures, the labels and the model")
-    add("--drugs", type=Path, required=True, help="an SDF file of large molecules, to cut fragments from")
-    add("--molecules", **files, help="structure files of small molecules, to take whole")
-    add("--water", **files, help="structure files of water clusters, to cut small ones from")
-    add("--labelled", **files, help="dataset files at this level of theory, to train on as well")
-    add("--method", default="b3lyp")
-    add("--basis", default="def2-svp")
-    add("--grid-level", type=int, default=3)
-    add("--count", type=int, default=2500, help="how many structures to label")
-    add("--held-out", type=int, default=24, help="how many whole drugs to label, for the error estimate")
-    add("--until", choices=["structures", "labels"], help="stop after this step")
-    add("--workers", type=int, help="labelling processes; by default one for each core")
-    add("--seed", type=int, default=0)
-    return parser
 
 
 if __name__ == "__main__":

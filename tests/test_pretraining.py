@@ -1,6 +1,10 @@
 """The structures that scripts/pretrain.py makes, against RDKit's idea of each molecule."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
+import pretrain
 import pytest
 from ase.build import molecule
 from helpers import distorted
@@ -9,9 +13,11 @@ from pretraining.selection import choose
 from rdkit import Chem
 from rdkit.Chem import rdDetermineBonds, rdDistGeom
 
+from ncenter_torch import InputError
 from ncenter_torch.chemistry.molecule import basis_for
 from ncenter_torch.chemistry.solvers.scf import run_scf
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.data import read_structures
 from ncenter_torch.data.storage.layout import unpack
 
 DRUG = "CN(C)CCN(c1ccc(cc1)[N+](=O)[O-])C(=O)CCS(=O)(=O)NCC(=O)O"
@@ -68,10 +74,51 @@ def test_every_two_elements_have_a_bond():
 
 def test_the_later_rounds_take_what_is_new():
     common = [distorted("CH4", seed, 0.02) for seed in range(400)]
-    count = round(20 / pool.SHARES["given"])
     basis = basis_for([1, 6], Theory("sto-3g"))
-    chosen = choose({"given": [*common, molecule("C2H2")]}, common[:50], count, basis, np.random.default_rng(0))
+    chosen = choose({"given": [*common, molecule("C2H2")]}, common[:50], 20, basis, np.random.default_rng(0))
     assert len(chosen) == 20 and [len(atoms) for atoms in chosen].count(4) == 1
+
+
+@pytest.fixture
+def build(tmp_path, monkeypatch):
+    """Runs the script as far as the structures, with few of the built-in molecules."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pool, "joined_groups", lambda: ["CF", "CBr"])
+    drugs = DRUG, "CC(=O)Nc1ccc(O)cc1", "CC(=O)Oc1ccccc1C(=O)O", "CC(C)Cc1ccc(cc1)C(C)C(=O)O"
+    Path("drugs.sdf").write_text("".join(Chem.MolToMolBlock(embedded(smiles)) + "$$$$\n" for smiles in drugs))
+
+    def run(words):
+        monkeypatch.setattr(sys, "argv", f"pretrain.py --drugs drugs.sdf --until structures {words}".split())
+        pretrain.main()
+
+    return run
+
+
+def test_a_build_goes_on_only_with_its_own_options(build):
+    build("made --count 12 --basis 6-31g")
+    chosen = read_structures("made/training.xyz")
+    assert 10 <= len(chosen) <= 14 and not any("Br" in atoms.symbols for atoms in chosen)
+    build("made --count 12 --basis 6-31g --workers 1")
+    with pytest.raises(InputError, match="made with method=b3lyp, not pbe0"):
+        build("made --count 12 --basis 6-31g --method pbe0")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("new --method b3lpy", "b3lpy"),
+        ("new --cuont 5", "no option --cuont"),
+        ("new trainer.epoch=5", "trainer.epochs"),
+        ("new --held-out 0", "--held-out"),
+        ("new --water drugs.sdf", "takes water"),
+        ("drugs.sdf", "not from this script"),
+        (".", "not from this script"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(build, words, message):
+    with pytest.raises(InputError, match=message):
+        build(words)
+    assert list(Path().iterdir()) == [Path("drugs.sdf")]
 
 
 def test_a_quick_label_is_within_a_fifth_of_a_millielectronvolt():

@@ -23,12 +23,13 @@ def choose(
     """Return about `count` structures to add to the `known` ones. Each round takes its share from every source."""
     waiting, chosen = {source: list(own) for source, own in pool.items()}, list[Atoms]()
     uncertainty = Uncertainty(sorted(basis.shells), basis)
+    total = sum(SHARES[source] for source, own in pool.items() if own)
     for number in range(ROUNDS):
         if is_ranked := number >= RANDOM_ROUNDS:
             fit_whitening(uncertainty, [*known, *chosen])
         for source, own in waiting.items():
             scores = [uncertainty.estimate(atoms).error for atoms in own] if is_ranked else rng.uniform(size=len(own))
-            before, after = (round(SHARES[source] * count * n / ROUNDS) for n in (number, number + 1))
+            before, after = (round(SHARES[source] / total * count * n / ROUNDS) for n in (number, number + 1))
             for index in sorted(np.argsort(scores)[::-1][: after - before], reverse=True):
                 atoms = own.pop(index)
                 chosen.append(atoms.copy() if source in THERMAL else rattled(atoms, rng))

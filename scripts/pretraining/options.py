@@ -1,0 +1,71 @@
+"""The command line of pretrain.py. It is checked before hours go into labels, and when a build is taken up again."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from ncenter_torch import InputError
+from ncenter_torch.cli.commands import train
+from ncenter_torch.cli.config.arguments import Arguments, parse
+from ncenter_torch.cli.config.compose import compose_jobs
+from ncenter_torch.files import atomic
+from ncenter_torch.settings import require_count
+
+RECORD = "options.json"
+
+
+def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str]]:
+    """Return our own options, and the arguments of `ncenter` that train the model."""
+    options, overrides = _parser(description).parse_known_args()
+    for name in "count", "held_out", "workers":
+        if (value := getattr(options, name)) is not None:
+            require_count(f"--{name.replace('_', '-')}", value)
+    if unknown := [word for word in overrides if word.startswith("-")]:
+        raise InputError(f"there is no option {unknown[0]}. See --help.")
+    paths = f"data.path='{options.folder / 'training.h5'}'", f"output_dir='{options.folder / 'run'}'"
+    arguments = parse(training := ["train", "+experiment=organic", *paths, *overrides])
+    for job in compose_jobs(arguments) if isinstance(arguments, Arguments) else ():
+        train.check(job)
+    return options, training
+
+
+def defining(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that the structures and their labels depend on. Files count by their names."""
+    kept = {name: value for name, value in vars(options).items() if name not in ("folder", "until", "workers")}
+    return json.loads(json.dumps(kept, default=lambda path: path.name))
+
+
+def require_own(folder: Path, settings: dict[str, Any]) -> None:
+    """Refuse a folder that holds other files, or the results of other settings."""
+    if not (folder / RECORD).is_file():
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} exists, and is not from this script. Name a new folder.")
+        return
+    for name, before in json.loads((folder / RECORD).read_text("utf-8")).items():
+        if settings[name] != before:
+            raise InputError(f"{folder} was made with {name}={before}, not {settings[name]}. Move or remove it.")
+
+
+def record(folder: Path, settings: dict[str, Any]) -> None:
+    with atomic(folder / RECORD, overwrite=True) as temporary:
+        temporary.write_text(json.dumps(settings, indent=2), "utf-8")
+
+
+def _parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add, files = parser.add_argument, {"type": Path, "nargs": "+", "default": []}
+    add("folder", type=Path, help="receives the structures, the labels and the model")
+    add("--drugs", type=Path, required=True, help="an SDF file of large molecules, to cut fragments from")
+    add("--molecules", **files, help="structure files of small molecules, to take whole")
+    add("--water", **files, help="structure files of water clusters, to cut small ones from")
+    add("--labelled", **files, help="dataset files at this level of theory, to train on as well")
+    add("--method", default="b3lyp")
+    add("--basis", default="def2-svp")
+    add("--grid-level", type=int, default=3)
+    add("--count", type=int, default=2500, help="how many structures to label")
+    add("--held-out", type=int, default=24, help="how many whole drugs to label, for the error estimate")
+    add("--until", choices=["structures", "labels"], help="stop after this step")
+    add("--workers", type=int, help="labelling processes; by default one for each core")
+    add("--seed", type=int, default=0)
+    return parser
