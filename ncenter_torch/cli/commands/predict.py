@@ -20,6 +20,7 @@ from ncenter_torch.cli.reports.report import brings_overlaps, predictions_for, p
 from ncenter_torch.cli.reports.tables import Row, prediction_row, refused_row, write_table
 from ncenter_torch.data.dataset import write
 from ncenter_torch.data.formats.export import write_deeph
+from ncenter_torch.data.storage.layout import is_dataset
 from ncenter_torch.data.structures.reading import given_structures
 from ncenter_torch.errors import InputError, about
 from ncenter_torch.files import refuse_existing
@@ -29,6 +30,7 @@ from ncenter_torch.models.matrix import MatrixModel
 log = logging.getLogger(__name__)
 
 _FOR_VIEWERS = ".molden", ".cube", ".cub"
+_OF_TEXT = ".xyz", ".extxyz", ".sdf", ".pdb", ".txt", ".tsv", ".json", ".gz"
 
 Settings = dict[str, Any]
 
@@ -41,6 +43,10 @@ def run(job: Job) -> None:
     kind = "deeph" if settings["format"] == "deeph" else output.suffix.lower() if output else "screen"
     if "orbital" in job.typed and kind not in _FOR_VIEWERS[1:]:
         raise InputError("orbital chooses what a cube file shows, so it needs an output that ends in .cube.")
+    if output and output.is_file() and not is_dataset(output) and _is_same(output, settings["structures"]):
+        raise InputError(f"{output} holds the structures, so the output needs another name.")
+    if kind in _OF_TEXT:
+        log.warning("%s will be a dataset file, which is HDF5. For a table, let the name end in .csv.", output)
     model = load(model_file(settings["model"]))
     by_row = kind in ("screen", ".csv") and model.target != "property"
     source, structures = given_structures(settings["structures"], settings["smiles"], model.theory, tolerant=by_row)
@@ -60,6 +66,10 @@ def run(job: Job) -> None:
             _write_for_viewers(settings, predicted, structures, names, output)
         else:
             _write_matrices(settings, predicted, model, structures, output)
+
+
+def _is_same(file: Path, other: str | None) -> bool:
+    return other is not None and file.resolve() == Path(other).expanduser().resolve()
 
 
 def _outcomes(

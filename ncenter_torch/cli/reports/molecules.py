@@ -33,7 +33,9 @@ def show_molecule(prediction: ElectronicStructure) -> None:
     if "dipole_debye" in row:
         show(Text("  The dipole is ({}, {}, {}) D.".format(*map(_fixed, prediction.dipole / Debye))))
         show(_charges(prediction))
-    if prediction.error is not None:
+    if doubt := _doubt_in(row):
+        show(Text(f"Do not rely on these values or their errors: {doubt}.", style="bold"))
+    elif prediction.error is not None:
         show(Text("Nine values in ten lie within their error of the converged calculation."))
 
 
@@ -44,8 +46,12 @@ def show_molecules(rows: Iterable[Row]) -> None:
     for row in rows:
         cells = [f"{_fixed(row.get(key.format('')))} {_error(row.get(key.format('_error')))}" for key in keys]
         name = f"{row['index']} {row['name'] or row['formula']}"
-        table.add_row(name, *(["refused"] if row["refused"] else cells))
+        table.add_row(name + " (doubtful)" * bool(_doubt_in(row)), *(["refused"] if row["refused"] else cells))
     show(table)
+
+
+def _doubt_in(row: Row) -> str | None:
+    return row.get("doubt") or ("it is outside the training range" if (row.get("novelty") or 0) > 1 else None)
 
 
 def _levels(prediction: ElectronicStructure) -> Iterator[tuple[str, float, float | None]]:

@@ -61,8 +61,10 @@ def _chunks(model: MatrixModel, structures: Sequence[Atoms]) -> list[slice]:
     """Integrals take seconds, so their chunks are just large enough to keep workers busy, or else single structures."""
     largest = max([1, *map(len, structures)])
     step = max(1, min(_CHUNK, _ATOMS // largest))
-    if model.needs_integrals and largest > _SLOW_FROM:
-        step = min(step, _FOR_EACH_WORKER * available_cores()) if len(structures) >= _FOR_EACH_WORKER else 1
+    if model.needs_integrals and len(structures) < _FOR_EACH_WORKER:
+        step = 1
+    elif model.needs_integrals and largest > _SLOW_FROM:
+        step = min(step, _FOR_EACH_WORKER * available_cores())
     return [slice(start, start + step) for start in range(0, len(structures), step)]
 
 

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,17 @@ _RESPELLED = {
 }
 
 
-def parse_xyz(text: str) -> Iterator[Atoms]:
-    """Yield the structures of an XYZ or extended XYZ text."""
+def parse_xyz(text: str, stand_in: Callable[[InputError], Atoms] | None = None) -> Iterator[Atoms]:
+    """Yield the structures of an XYZ or extended XYZ text. Any `stand_in` replaces one that is whole but refused."""
     frames = []
     try:
         for comment, rows in _blocks(text):
-            frames.append((comment, _frame(comment, rows)))
+            try:
+                frames.append((comment, _frame(comment, rows)))
+            except InputError as error:
+                if stand_in is None:
+                    raise
+                frames.append(("", stand_in(error)))
     except InputError:
         yield from (atoms for _, atoms in frames)  # so that the caller can tell which one failed
         raise

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 from ase import Atoms
@@ -27,7 +28,7 @@ from ncenter_torch.data.structures.text import read_text
 from ncenter_torch.errors import InputError, about
 
 _PARSERS: dict[str, Callable[[str], Iterator[Atoms]]] = {
-    **dict.fromkeys([".xyz", ".extxyz", ".txt"], parse_xyz),
+    **dict.fromkeys([".xyz", ".extxyz", ".txt"], partial(parse_xyz, stand_in=stand_in)),
     **dict.fromkeys([".pdb", ".ent"], parse_pdb),
     ".mol2": parse_mol2,
     **dict.fromkeys([".sdf", ".sd", ".mol"], parse_sdf),
@@ -106,6 +107,8 @@ def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None, tolerant: bo
         structures = [stand_in(error, uncompressed(file).stem)]
     for atoms in structures:
         atoms.info.setdefault("name", uncompressed(file).stem)
+        if (cause := cause_of_refusal(atoms)) and str(file) not in cause:
+            atoms.info |= stand_in(InputError(f"{file}: {cause}"), atoms.info["name"]).info
     return structures
 
 
@@ -113,10 +116,9 @@ def _read_file(path: Path, doubts: Doubts, theory: Theory | None, tolerant: bool
     structures = []
     try:
         for atoms in _frames(path):
-            if not tolerant and (cause := cause_of_refusal(atoms)):
+            own = atoms if cause_of_refusal(atoms) else _with_its_state(atoms, theory)
+            if not tolerant and (cause := cause_of_refusal(own)):
                 raise InputError(cause)
-            own = settled(atoms, theory)
-            (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
             structures.append(own)
     except UnknownFileTypeError:
         raise InputError(f"{path} is not a known kind of structure file, such as .xyz, .sdf or .pdb.") from None
@@ -129,6 +131,16 @@ def _read_file(path: Path, doubts: Doubts, theory: Theory | None, tolerant: bool
         raise InputError(f"{path} holds no structures.")
     _warn_of_xtb_files(path, structures)
     return _checked(structures, str(path), doubts, tolerant)
+
+
+def _with_its_state(atoms: Atoms, theory: Theory | None) -> Atoms:
+    """Return a molecule or a crystal with the charge and the spins that its file gives, or else a `stand_in`."""
+    try:
+        own = settled(atoms, theory)
+        (take_computed_moments if own.pbc.any() else take_computed_state)(own, getattr(atoms.calc, "results", {}))
+    except InputError as error:
+        return stand_in(error, atoms.info.get("name", ""))
+    return own
 
 
 def _warn_of_xtb_files(path: Path, structures: list[Atoms]) -> None:

@@ -30,6 +30,6 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("latin-1" if encoding == "utf-8" else encoding)
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1" if encoding == "utf-8" else encoding)
     text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").replace("\N{NO-BREAK SPACE}", " ")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a"))

@@ -66,6 +66,33 @@ def test_the_same_holds_in_other_files_and_in_a_folder(ncenter, model):
         assert re.search(expected, cause)
 
 
+def test_a_bad_frame_of_an_xyz_file_costs_only_its_own_row(ncenter, model):
+    frame = "3\n{}\n{} 0 0 0\nH 0.96 0 0\nH -0.24 0.93 0\n".format
+    Path("all").mkdir()
+    Path("all/a.xyz").write_text(frame("typo", "Xx") + frame("", "O") + frame("charge=0.5", "O") + frame("", "O"))
+    Path("all/b.smi").write_bytes(b"\xef\xbb\xbfO caf\xe9\nC((\n")
+    ncenter("predict", f"model={model}", "structures=all", "output=levels.csv")
+    causes = [row["refused"] for row in rows_of("levels.csv")]
+    for cause, expected in zip(causes, ["a.xyz.*Xx", "^$", "charge", "^$", "^$", "b.smi: line 2"], strict=True):
+        assert re.search(expected, cause)
+
+
+def test_a_doubtful_prediction_is_printed_as_such(ncenter, model):
+    Path("far.xyz").write_text(far := "3\n\nO 0 0 0\nH 1.9 0 0\nH -0.96 0 0\n")
+    text = ncenter("predict", f"model={model}", "structures=far.xyz")
+    assert "Do not rely" in text and "Nine values" not in text
+    Path("far.xyz").write_text(2 * far)
+    assert ncenter("predict", f"model={model}", "structures=far.xyz").count("(doubtful)") == 2
+
+
+def test_the_structures_are_not_replaced_by_their_matrices(ncenter, model):
+    ase.io.write("a.xyz", molecule("H2O"))
+    words = "predict", f"model={model}", "structures=a.xyz"
+    assert "another name" in ncenter.fails(*words, "output=a.xyz", "overwrite=true")
+    ncenter(*words, "output=b.xyz")
+    assert "which is HDF5" in ncenter.err and len(ase.io.read("a.xyz")) == 3
+
+
 def test_nothing_is_written_if_all_are_refused(ncenter, model):
     Path("many.smi").write_text("C\nN\n")
     assert "all 2 structures" in ncenter.fails("predict", f"model={model}", "structures=many.smi", "output=levels.csv")
