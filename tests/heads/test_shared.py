@@ -142,6 +142,12 @@ def test_fine_tuning_takes_a_new_element():
     assert np.abs(model.predict(data[1].atoms).matrix - data[1].matrix).max() < 0.03 * np.abs(data[1].matrix).max()
 
 
+def test_the_tables_of_a_new_element_leave_the_others_alone():
+    old, methanol = scrambled(entries("CH3OH")), distorted("CH3OH", 9)
+    before, after = (own.predict(methanol).matrix for own in (old, initial_model(entries("HF", count=3), init=old)))
+    assert np.abs(after - before).max() < 1e-3
+
+
 def test_more_elements_take_no_more_operations():
     counts = []
     for names in (["CH3OH", "HCN"], ["CH3OH", "HCN", "HF", "BF3", "LiF"]):

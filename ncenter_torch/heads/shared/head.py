@@ -264,7 +264,7 @@ class SharedNetwork(Head):
                 padded = self.packing.unpack({key: targets[key] - blocks[key] for key in blocks}, batch)
                 yield graph, *graph.from_batch_order(self.padding.uncouple(padded))
 
-        self.tables.add_fit(self.padding, self._wigner, residuals(), gather)
+        self.tables.add_fit(self.padding, self._wigner, residuals(), self._new(known), gather)
         self.sizes.fit(self.padding, residuals(), self._new(known), gather)
 
     def _new(self, known: Collection[Elements]) -> Tensor:

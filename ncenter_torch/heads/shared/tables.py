@@ -17,6 +17,9 @@ ROUGHNESS, STIFFNESS = 1e-7, 20.0
 """The penalty on the n-th radial function is 1 + n⁴ times the first, plus the second times the share of the squares
 that no table explains. Many-body terms are noise to a table, and would make it swing where it has no data."""
 
+INERTIA = 1.0
+"""A further penalty on changing the table of a pair that is known. It is worth about one sample."""
+
 Padded = tuple[Graph, Tensor, Tensor]
 """A batch, and blocks (sample, matrix, n, n) on its atoms and on its pairs."""
 
@@ -111,9 +114,14 @@ class Tables(Float64):
         ]
 
     def add_fit(
-        self, padding: Padding, wigner: Callable[[Tensor], list[Tensor]], samples: Iterable[Padded], gather: Gather
+        self,
+        padding: Padding,
+        wigner: Callable[[Tensor], list[Tensor]],
+        samples: Iterable[Padded],
+        new: Tensor,
+        gather: Gather,
     ) -> None:
-        """Add the tables that fit these blocks best."""
+        """Add the tables that fit these blocks best. Those that are not `new` change only by their own samples."""
         n_elements, like = len(self.constant), self.constant
         irreps = [irrep for irrep in padding.by_irrep if irrep.sigma > 0]  # in the order of the Σ⁺ channels
         width, n_outputs = 1 + n_elements * N_SITE, like[0].numel()
@@ -148,25 +156,28 @@ class Tables(Float64):
         xx, xy = of_pairs.split([N_RADIAL, n_outputs], dim=-1)
         all_xx, all_xy = torch.einsum("ko,kab->oab", present, xx), xy.sum(dim=0).T
         pooled = _smooth_fit(all_xx, all_xy, squares.sum(dim=0), torch.zeros_like(all_xy))
-        own = (
-            torch.stack([_smooth_fit(*terms, pooled) for terms in zip(xx, xy.mT, squares, strict=True)]).mT
-            * present[:, None]
-        )
-        self.pair += own.view_as(self.pair)
+        is_known = (~new).to(like)
+        own = [
+            _smooth_fit(*terms, prior=(1 - known) * pooled, inertia=INERTIA * known)
+            for *terms, known in zip(xx, xy.mT, squares, is_known[:, 1:].flatten().tolist(), strict=True)
+        ]
+        self.pair += (torch.stack(own).mT * present[:, None]).view_as(self.pair)
 
-        penalty = torch.cat([penalty[:1], 10 * penalty[:N_SITE].repeat(n_elements)]).diag()
+        penalty = torch.cat([penalty[:1], 10 * penalty[:N_SITE].repeat(n_elements)])
+        inertia = INERTIA * torch.cat([100**2 * is_known[:, :1], is_known[:, 1:].repeat_interleave(N_SITE, 1)], dim=1)
+        penalty = (penalty + inertia).diag_embed()
         solved = [torch.linalg.solve(each[..., :width] + penalty, each[..., width:]) for each in of_sites]
         weights = torch.cat([each.unflatten(-1, (like.shape[1], -1)) for each in solved], dim=-1)
         self.constant += 100 * weights[:, 0]
         self.site += weights[:, 1:].unflatten(1, (n_elements, N_SITE))
 
 
-def _smooth_fit(xx: Tensor, xy: Tensor, squares: Tensor, prior: Tensor) -> Tensor:
+def _smooth_fit(xx: Tensor, xy: Tensor, squares: Tensor, prior: Tensor, inertia: float = 0) -> Tensor:
     """Return the coefficients (output, radial function), drawn towards `prior` as far as each output is noisy."""
     shape = 1 + torch.arange(N_RADIAL).to(xy) ** 4
 
     def fit(strength: Tensor) -> Tensor:
-        penalty = strength[:, None] * shape
+        penalty = strength[:, None] * shape + inertia
         return torch.linalg.solve(xx + penalty.diag_embed(), xy + penalty * prior)
 
     trial = fit(torch.full_like(squares, 1000 * ROUGHNESS))
