@@ -10,6 +10,7 @@ from ase import Atoms
 
 from ncenter_torch.chemistry.checks import require_molecule
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
+from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.cli.commands.properties import write_predictions
 from ncenter_torch.cli.config.compose import Job
 from ncenter_torch.cli.config.keys import ORBITAL
@@ -63,13 +64,13 @@ def run(job: Job) -> None:
         model.check(structures, names)  # so that the last structure cannot undo hours of work
         predicted = predictions_for(model, source, structures, names, settings["overlap"])
         if kind in _FOR_VIEWERS:
-            _write_for_viewers(settings, predicted, structures, names, output)
+            _write_for_viewers(settings, predicted, model, structures, names, output)
         else:
             _write_matrices(settings, predicted, model, structures, output)
 
 
 def _is_same(file: Path, other: str | None) -> bool:
-    return other is not None and file.resolve() == Path(other).expanduser().resolve()
+    return other is not None and (path := Path(other).expanduser()).exists() and file.samefile(path)
 
 
 def _outcomes(
@@ -112,35 +113,48 @@ def _report(
 def _write_for_viewers(
     settings: Settings,
     predicted: Iterator[ElectronicStructure],
+    model: MatrixModel,
     structures: list[Atoms],
     names: list[str],
     output: Path,
 ) -> None:
     _require_molecules(structures, names, "Molden and cube files")
     paths = [output.with_stem(f"{output.stem}-{index}") for index in range(len(names))] if len(names) > 1 else [output]
-    for path in paths:
+    is_molden, orbital = output.suffix.lower() == ".molden", settings["orbital"].lower()
+    for path, name, atoms in zip(paths, names, structures, strict=True):
         refuse_existing(path, settings["overwrite"])
+        if not is_molden and orbital != "density":
+            n_spins, n_orbitals = 2 if spin_of(atoms) else 1, sum(map(model.basis.size, atoms.numbers.tolist()))
+            n_electrons = model.basis.n_electrons(atoms.numbers, charge_of(atoms))
+            with about(name):
+                _place_of(orbital, n_electrons * n_spins // 2, n_spins * n_orbitals)
     for path, name, prediction in zip(paths, names, predicted, strict=True):
         with about(name):
-            if output.suffix.lower() == ".molden":
+            if is_molden:
                 prediction.write_molden(path, settings["overwrite"])
             else:
-                prediction.write_cube(path, _orbital(prediction, settings["orbital"]), overwrite=settings["overwrite"])
+                prediction.write_cube(path, _orbital(prediction, orbital), overwrite=settings["overwrite"])
         print(f"Wrote {path}")
 
 
 def _orbital(prediction: ElectronicStructure, chosen: str) -> Any:
-    """Return what `write_cube` takes for a name such as homo-1. An open shell's levels count over both spins."""
-    if chosen.lower() == "density":
+    """Return what `write_cube` takes for a name such as homo-1."""
+    if chosen == "density":
         return None
     levels = prediction.orbital_energies
-    if (name := ORBITAL.fullmatch(chosen.lower())) and name["frontier"]:
-        place = int((prediction.occupations > 0).sum()) - (name["frontier"] == "homo") + int(name["steps"] or 0)
+    place = _place_of(chosen, int((prediction.occupations > 0).sum()), levels.size)
+    return place if levels.ndim == 1 else divmod(int(levels.argsort(axis=None)[place]), levels.shape[1])
+
+
+def _place_of(chosen: str, n_occupied: int, n_levels: int) -> int:
+    """An open shell's levels count over both spins."""
+    if (name := ORBITAL.fullmatch(chosen)) and name["frontier"]:
+        place = n_occupied - (name["frontier"] == "homo") + int(name["steps"] or 0)
     else:
         place = int(chosen)
-    if not 0 <= place < levels.size:
-        raise InputError(f"orbital={chosen} would be level {place}, but they are numbered from 0 to {levels.size - 1}.")
-    return place if levels.ndim == 1 else divmod(int(levels.argsort(axis=None)[place]), levels.shape[1])
+    if not 0 <= place < n_levels:
+        raise InputError(f"orbital={chosen} would be level {place}, but they are numbered from 0 to {n_levels - 1}.")
+    return place
 
 
 def _write_matrices(

@@ -137,3 +137,9 @@ def test_the_cube_of_an_open_shell_counts_levels_over_both_spins(ncenter):
 )
 def test_settings_that_make_no_sense_are_refused(ncenter, model, words, message):
     assert message in ncenter.fails("predict", f"model={model}", "smiles=O", *words.split())
+
+
+def test_an_orbital_that_a_later_molecule_lacks_is_refused_before_the_first_file(ncenter, model):
+    Path("two.smi").write_text("O.O\nO\n")
+    message = ncenter.fails("predict", f"model={model}", "structures=two.smi", "output=a.cube", "orbital=homo-5")
+    assert "structure 1 of two.smi: orbital=homo-5 would be level -1" in message and not list(Path().glob("*.cube"))
