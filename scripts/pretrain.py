@@ -23,7 +23,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Hartree
 from pretraining.labels import QUICK_LABEL
-from pretraining.options import defining, parse_options, record, require_own
+from pretraining.options import defining, parse_options, record, require_own, training_command
 from pretraining.pool import Pool, as_atoms
 from pretraining.selection import choose
 from rdkit import Chem, rdBase
@@ -52,7 +52,7 @@ LEAST_GAP = 0.8 / Hartree
 
 
 def main() -> None:
-    options, training = parse_options(__doc__)
+    options, overrides = parse_options(__doc__)
     folder = options.folder
     theory = Theory(options.basis, options.method, density_fit=True, grid_level=options.grid_level)
     require_own(folder, defining(options))
@@ -68,11 +68,10 @@ def main() -> None:
         _write_labels(folder, labelled, theory, options.workers)
     if options.until == "labels":
         return
-    overrides = {"training": [word for word in training if not word.startswith(("data.path=", "output_dir="))]}
-    require_own(folder / "run", overrides)
+    require_own(folder / "run", {"training": overrides})
     if not (folder / "run" / "model.safetensors").exists():
-        record(folder / "run", overrides)
-        if status := subprocess.call([sys.executable, "-m", "ncenter_torch", *training]):
+        record(folder / "run", {"training": overrides})
+        if status := subprocess.call([sys.executable, "-m", "ncenter_torch", *training_command(folder, overrides)]):
             sys.exit(status)
     model = load(folder / "run" / "model.safetensors")
     _calibrate(model, read(folder / "training.h5"), read(folder / "held_out.h5"))

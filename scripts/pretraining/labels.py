@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 from ase import Atoms
 
-from ncenter_torch.chemistry.solvers import two_grid
 from ncenter_torch.chemistry.solvers.scf import converge, make_solver
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.data.labelling.cache import Calculation, cached_map
@@ -26,9 +25,7 @@ def _label(atoms: Atoms, theory: Theory) -> np.ndarray:
     values, vectors = np.linalg.eigh(solver.get_ovlp())
     inverse_root = vectors / np.sqrt(values) @ vectors.T
     density = inverse_root @ unpack(np.load(coarse)[1]) @ inverse_root
-    fock = two_grid.solve(solver, density, is_close=True, is_rough=True) if two_grid.supports(solver) else None
-    if fock is None:
-        fock = converge(solver, density)
+    fock = converge(solver, density, is_close=True, is_rough=True)
     return np.empty(0) if fock is None else pack(fock)
 
 

@@ -16,18 +16,23 @@ RECORD = "options.json"
 
 
 def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str]]:
-    """Return our own options, and the arguments of `ncenter` that train the model."""
+    """Return our own options, and the others, which are for the training."""
     options, overrides = _parser(description).parse_known_args()
     for name in "count", "held_out", "workers":
         if (value := getattr(options, name)) is not None:
             require_count(f"--{name.replace('_', '-')}", value)
     if unknown := [word for word in overrides if word.startswith("-")]:
         raise InputError(f"there is no option {unknown[0]}. See --help.")
-    paths = f"data.path='{options.folder / 'training.h5'}'", f"output_dir='{options.folder / 'run'}'"
-    arguments = parse(training := ["train", "+experiment=organic", *paths, *overrides])
+    arguments = parse(training_command(options.folder, overrides))
     for job in compose_jobs(arguments) if isinstance(arguments, Arguments) else ():
         train.check(job)
-    return options, training
+    return options, overrides
+
+
+def training_command(folder: Path, overrides: list[str]) -> list[str]:
+    """Return the arguments of `ncenter` that train the model."""
+    paths = f"data.path='{folder / 'training.h5'}'", f"output_dir='{folder / 'run'}'"
+    return ["train", "+experiment=organic", *paths, *overrides]
 
 
 def defining(options: argparse.Namespace) -> dict[str, Any]:

@@ -68,6 +68,17 @@ def test_the_result_is_that_of_the_plain_object_in_fewer_cycles(model, guesses, 
     assert given.mo_coeff is None and getattr(getattr(given, "grids", None), "coords", None) is None
 
 
+def test_an_open_shell_starts_from_its_predicted_spins(guesses):
+    radicals = [distorted("NH2", seed, 0.02) for seed in range(5)]
+    labels = label(radicals[1:], THEORY, workers=1, progress=False)
+    model = train(labels, features="coarse_scf", model={"frame": "bond"}, target={"baseline": "coarse_scf"})
+    plain, given = (kohn_sham(atom=list(zip("NHH", radicals[0].positions, strict=True)), spin=1) for _ in range(2))
+    fast = model.accelerate(given)
+    assert fast.kernel() == pytest.approx(plain.kernel(), abs=1e-8)
+    assert guesses[0].shape == (2, 13, 13) and fast.cycles < plain.cycles and two_grid.supports(fast)
+    np.testing.assert_allclose(fast.make_rdm1(), plain.make_rdm1(), atol=1e-4)
+
+
 def test_gradients_and_the_checkpoint_file_are_those_of_the_plain_object(model, tmp_path):
     plain = kohn_sham().density_fit().run(conv_tol=1e-11)
     fast = model.accelerate(kohn_sham()).density_fit().run(conv_tol=1e-11, chkfile=str(tmp_path / "water.chk"))

@@ -42,14 +42,15 @@ def run_scf(atoms: Atoms, theory: Theory) -> tuple[np.ndarray, float] | None:
     return None if fock is None else (fock, float(solver.e_tot))
 
 
-def converge(solver: scf.hf.SCF, density: np.ndarray | None = None) -> np.ndarray | None:
+def converge(solver: scf.hf.SCF, density: np.ndarray | None = None, **hints: bool) -> np.ndarray | None:
     """Converge a PySCF mean-field object to its own tolerances, from `density` or else from its own guess.
 
     Return the Fock matrix, or None on failure. The orbitals, the energy and `converged` are left in `solver`.
     RKS and UKS take the two-grid scheme. Other solvers, and whatever it does not converge, take PySCF's DIIS and
-    then its second-order solver, which settles for a gradient of `RETRY_GRADIENT_TOLERANCE`.
+    then its second-order solver, which settles for a gradient of `RETRY_GRADIENT_TOLERANCE`. The `hints` are those
+    of `two_grid.solve`.
     """
-    if two_grid.supports(solver) and (fock := two_grid.solve(solver, density)) is not None:
+    if two_grid.supports(solver) and (fock := two_grid.solve(solver, density, **hints)) is not None:
         return fock
     solver.kernel(density)
     if not solver.converged:

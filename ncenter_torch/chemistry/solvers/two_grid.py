@@ -98,7 +98,8 @@ def solve(
         two_electron = cheap_repulsion(orbitals)
         fock = core + two_electron + cheap_semilocal(orbitals)[1] + correction
         gradient = _gradient(solver, coefficients, occupations, fock.reshape(shape))
-        lib.logger.info(solver, "cycle= %d |g|= %.3g on the coarse grid", cycle, gradient)
+        grid = "solver's own" if cheap_semilocal is semilocal else "coarse"
+        lib.logger.info(solver, "cycle= %d |g|= %.3g on the %s grid", cycle, gradient, grid)
         if gradient < target:
             if cheap_repulsion is not repulsion:
                 two_electron = repulsion(orbitals)

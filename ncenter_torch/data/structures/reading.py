@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 
 from ase import Atoms
@@ -28,7 +27,7 @@ from ncenter_torch.data.structures.text import read_text
 from ncenter_torch.errors import InputError, about
 
 _PARSERS: dict[str, Callable[[str], Iterator[Atoms]]] = {
-    **dict.fromkeys([".xyz", ".extxyz", ".txt"], partial(parse_xyz, stand_in=stand_in)),
+    **dict.fromkeys([".xyz", ".extxyz", ".txt"], parse_xyz),
     **dict.fromkeys([".pdb", ".ent"], parse_pdb),
     ".mol2": parse_mol2,
     **dict.fromkeys([".sdf", ".sd", ".mol"], parse_sdf),
@@ -104,10 +103,10 @@ def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None, tolerant: bo
     except InputError as error:
         if not tolerant:
             raise
-        structures = [stand_in(error, uncompressed(file).stem)]
+        return [stand_in(error, uncompressed(file).stem)]
     for atoms in structures:
         atoms.info.setdefault("name", uncompressed(file).stem)
-        if (cause := cause_of_refusal(atoms)) and str(file) not in cause:
+        if cause := cause_of_refusal(atoms):
             atoms.info |= stand_in(InputError(f"{file}: {cause}"), atoms.info["name"]).info
     return structures
 
@@ -115,7 +114,7 @@ def _one_of_many(file: Path, doubts: Doubts, theory: Theory | None, tolerant: bo
 def _read_file(path: Path, doubts: Doubts, theory: Theory | None, tolerant: bool) -> list[Atoms]:
     structures = []
     try:
-        for atoms in _frames(path):
+        for atoms in _frames(path, tolerant):
             own = atoms if cause_of_refusal(atoms) else _with_its_state(atoms, theory)
             if not tolerant and (cause := cause_of_refusal(own)):
                 raise InputError(cause)
@@ -151,8 +150,10 @@ def _warn_of_xtb_files(path: Path, structures: list[Atoms]) -> None:
             warnings.warn(f"{file} is ignored. If it applies to {path.name}, state the {key} there.", stacklevel=1)
 
 
-def _frames(path: Path) -> Iterable[Atoms]:
+def _frames(path: Path, tolerant: bool) -> Iterable[Atoms]:
     suffix = uncompressed(path).suffix.lower()
+    if tolerant and _PARSERS.get(suffix) is parse_xyz:  # it reads all frames before it gives the first
+        return parse_xyz(read_text(path), stand_in)
     if suffix in _PARSERS:
         return _PARSERS[suffix](read_text(path))
     return read_npz(path) if suffix == ".npz" else read_with_ase(path)

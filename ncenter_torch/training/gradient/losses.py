@@ -79,14 +79,13 @@ class Loss(Settings):
     def of_blocks(self, predicted: Mapping[Key, Tensor], targets: Mapping[Key, Tensor], n_rows: int) -> Tensor:
         """Return the term of the blocks. It is on the scale of RMSE_full if `n_rows` counts the orbitals."""
         values, wanted = (torch.cat([each[key].flatten() for key in targets]) for each in (predicted, targets))
-        return self.blocks * _size(values - wanted) * (len(wanted) / n_rows) ** 0.5
+        return self.blocks * _size_per_row(values - wanted, n_rows)
 
     def of_lowdin(self, errors: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
         """Take each structure's error in the target's basis, and return a term on the scale of `of_blocks`."""
         frames = (None if own.frame is None else own.frame.to(errors[0]) for own in spectra)
         turned = [x if frame is None else frame.mT @ x @ frame for x, frame in zip(errors, frames, strict=True)]
-        values = torch.cat([x.flatten() for x in turned])
-        return self.lowdin * _size(values) * (len(values) / sum(map(len, turned))) ** 0.5
+        return self.lowdin * _size_per_row(torch.cat([x.flatten() for x in turned]), sum(map(len, turned)))
 
     def of_density(self, errors: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
         """Take the same errors E. Each empty orbital a mixes into each occupied one i by E_ai / (ε_a − ε_i)."""
@@ -96,8 +95,7 @@ class Loss(Settings):
             orbitals, levels, n = own.orbitals.to(error), own.levels.to(error), own.n_occupied
             excitations = (levels[n:, None] - levels[:n]).clamp(min=LEAST_EXCITATION)
             angles.append((orbitals[:, n:].mT @ (error @ orbitals[:, :n]) / excitations).flatten())
-        values = torch.cat(angles)
-        return self.density * _size(values) * (len(values) / sum(map(len, errors))) ** 0.5
+        return self.density * _size_per_row(torch.cat(angles), sum(map(len, errors)))
 
     def of_spectra(self, matrices: Sequence[Tensor], spectra: Sequence[Spectrum]) -> Tensor:
         """Return the other terms. Their gradients are finite at degenerate levels."""
@@ -128,6 +126,10 @@ def at_best_zero(
         sums = sums.index_add(0, batch.owners(key.elements), terms.to(sums))
     shifts = sums[:, 0] / sums[:, 1].clamp(min=1e-30)
     return {key: x + change[key] * shifts[batch.owners(key.elements), None, None].to(x) for key, x in targets.items()}
+
+
+def _size_per_row(errors: Tensor, n_rows: int) -> Tensor:
+    return _size(errors) * (len(errors) / n_rows) ** 0.5
 
 
 def _size(errors: Tensor) -> Tensor:

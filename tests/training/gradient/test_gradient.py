@@ -40,31 +40,34 @@ def test_the_linear_head_learns_by_gradient_and_logs_to_csv(waters, tmp_path):
     assert "validation_loss" in (tmp_path / "logs/version_0/metrics.csv").read_text()
 
 
+def loss_of(model, entry, loss):
+    """In Hartree."""
+    examples = replace(examples_for(model, [entry], [entry.atoms], loss), n_pairs=[3])
+    (step,) = Steps(examples, [0], TrainerSettings(), seed=0)
+    return TrainingModule(model, loss)(step).item() / 1000
+
+
+def size_of(error, n_rows):
+    return (np.sqrt(np.mean(error**2)) + np.abs(error).mean()) / 2 * (error.size / n_rows) ** 0.5
+
+
 @pytest.mark.parametrize("target", ["fock", "lowdin"])
 def test_the_lowdin_term_is_the_size_of_the_error_in_that_basis(waters, target):
     entry = waters[1][0]
     model = initial_model(waters[0], features=POOR, model={"frame": "bond"}, target=target)
-    loss = Loss(blocks=0, lowdin=2.0)
-    examples = replace(examples_for(model, [entry], [entry.atoms], loss), n_pairs=[3])
-    (step,) = Steps(examples, [0], TrainerSettings(), seed=0)
     root = fractional_matrix_power(entry.overlap, -0.5)
     error = root @ (model.predict(entry.atoms).fock - entry.fock) @ root
-    size = (np.sqrt(np.mean(error**2)) + np.abs(error).mean()) / 2 * len(error) ** 0.5
-    assert TrainingModule(model, loss)(step).item() == pytest.approx(2000 * size, rel=1e-6)
+    assert loss_of(model, entry, Loss(blocks=0, lowdin=2.0)) == pytest.approx(2 * size_of(error, len(root)), rel=1e-6)
 
 
 @pytest.mark.parametrize("target", ["fock", "lowdin"])
 def test_the_density_term_is_the_size_of_the_densitys_error(waters, target):
     entry = waters[1][0]
     model = initial_model(waters[0], features=SMALL, model={"frame": "bond"}, target=target)
-    loss = Loss(blocks=0, density=2.0)
-    examples = replace(examples_for(model, [entry], [entry.atoms], loss), n_pairs=[3])
-    (step,) = Steps(examples, [0], TrainerSettings(), seed=0)
     nearby = replace(entry, stored=entry.fock + 1e-5 * (model.predict(entry.atoms).fock - entry.fock))
     dual = entry.overlap @ entry.orbitals
     angles = dual[:, 5:].T @ (nearby.density - entry.density) @ dual[:, :5] / 2e-5
-    size = (np.sqrt(np.mean(angles**2)) + np.abs(angles).mean()) / 2 * (angles.size / len(dual)) ** 0.5
-    assert TrainingModule(model, loss)(step).item() == pytest.approx(2000 * size, rel=1e-3)
+    assert loss_of(model, entry, Loss(blocks=0, density=2.0)) == pytest.approx(2 * size_of(angles, len(dual)), rel=1e-3)
 
 
 def test_tensorboard_logs(waters, tmp_path):
