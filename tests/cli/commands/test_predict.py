@@ -140,6 +140,8 @@ def test_settings_that_make_no_sense_are_refused(ncenter, model, words, message)
 
 
 def test_an_orbital_that_a_later_molecule_lacks_is_refused_before_the_first_file(ncenter, model):
-    Path("two.smi").write_text("O.O\nO\n")
-    message = ncenter.fails("predict", f"model={model}", "structures=two.smi", "output=a.cube", "orbital=homo-5")
-    assert "structure 1 of two.smi: orbital=homo-5 would be level -1" in message and not list(Path().glob("*.cube"))
+    pair = molecule("H2O") + molecule("H2O")
+    pair.positions[3:, 0] += 6
+    ase.io.write("two.xyz", [pair, pair[:3]])
+    message = ncenter.fails("predict", f"model={model}", "structures=two.xyz", "output=a.cube", "orbital=homo-5")
+    assert "structure 1 of two.xyz: orbital=homo-5 would be level -1" in message and not list(Path().glob("*.cube"))
