@@ -46,6 +46,11 @@ class Examples:
         """Return this rank's share of the structures, in batches of a bounded size."""
         return list(self.model.chunks(self.structures, ranks.share(indices)))
 
+    def by_padding(self, indices: Iterable[int]) -> list[int]:
+        """Sort the structures so that neighbours need the same padding. Otherwise their order stays."""
+        head, seen = self.model.head, self.model.as_seen
+        return sorted(indices, key=lambda index: head.padded_size(set(seen(self.structures[index]).numbers.tolist())))
+
     def geometry(self, indices: Sequence[int]) -> Batch:
         return self.model.geometry([self.structures[index] for index in indices])
 

@@ -163,7 +163,7 @@ def _starting_points(
     of_head = dict.fromkeys(SAMPLES, model.head.n_samples)
 
     def labelled(subset: list[int], enough: dict[int, int]) -> Labelled:
-        chunks = examples.chunks(found.covering_sample(subset, enough))
+        chunks = examples.chunks(examples.by_padding(found.covering_sample(subset, enough)))
         for batch, targets in replace(examples, dtype=torch.float64).load(chunks):
             yield model.features(batch), batch, targets
 

@@ -1,6 +1,6 @@
 """The Coulomb and exact-exchange part of a Kohn-Sham matrix, from PySCF's integrals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -15,10 +15,14 @@ class HartreeExchange:
 
     With `fitting`, its three-center integrals are contracted with NumPy's BLAS. Without, the solver builds J and K
     from the change of the density since the last call, which lets it screen more integrals.
+
+    Args:
+        rough_memory: if the fitted integrals of K take fewer bytes in float32, they are kept and contracted in it.
     """
 
-    def __init__(self, solver: dft.rks.KohnShamDFT, fitting: df.DF | None) -> None:
-        self.solver, self.fitting = solver, fitting
+    def __init__(self, solver: dft.rks.KohnShamDFT, fitting: df.DF | None, rough_memory: float = 0) -> None:
+        self.solver, self.fitting, self.rough_memory = solver, fitting, rough_memory
+        self.kept: dict[float, list[np.ndarray]] = {}
         omega, long_range, short_range = solver._numint.rsh_and_hybrid_coeff(solver.xc, spin=solver.mol.spin)
         # As in PySCF, ω > 0 stands for erf(ωr)/r and ω < 0 for erfc(|ω|r)/r.
         if omega == 0:
@@ -40,8 +44,14 @@ class HartreeExchange:
         for share, omega in (self.share, 0.0), (self.attenuated_share, self.omega):
             if share:
                 with self.fitting.range_coulomb(omega) if omega else nullcontext(self.fitting) as fitting:
-                    exchange += share * _fitted_exchange(fitting, orbitals)
+                    exchange += share * _fitted_exchange(self._integrals(fitting, omega), orbitals)
         return _fitted_coulomb(self.fitting, density.sum(axis=0)) - exchange * (len(orbitals) / 2)
+
+    def _integrals(self, fitting: df.DF, omega: float) -> Iterable[np.ndarray]:
+        if omega not in self.kept and (size := 4 * fitting.get_naoaux() * fitting.mol.nao**2) <= self.rough_memory:
+            self.rough_memory -= size
+            self.kept[omega] = [block.astype(np.float32) for block in _unpacked(fitting)]
+        return self.kept.get(omega) or _unpacked(fitting)
 
     def _exact(self, density: np.ndarray) -> np.ndarray:
         coulomb, full = self.solver.get_jk(self.solver.mol, density, with_k=bool(self.share))
@@ -57,16 +67,23 @@ def _fitted_coulomb(fitting: df.DF, density: np.ndarray) -> np.ndarray:
     return lib.unpack_tril(sum((block @ packed) @ block for block in fitting.loop(_block_size(fitting))))
 
 
-def _fitted_exchange(fitting: df.DF, orbitals: Sequence[np.ndarray]) -> np.ndarray:
+def _fitted_exchange(blocks: Iterable[np.ndarray], orbitals: Sequence[np.ndarray]) -> np.ndarray:
     """Return K = Σ_Q (B_Q C)(B_Q C)ᵀ for each spin's C."""
-    size, n = _block_size(fitting), fitting.mol.nao
-    exchange, buffer = np.zeros((len(orbitals), n, n)), np.empty((size, n, n))
-    for block in fitting.loop(size):
-        integrals = lib.unpack_tril(block, out=buffer)
+    n = len(orbitals[0])
+    exchange = np.zeros((len(orbitals), n, n))
+    for integrals in blocks:
         for matrix, spin in zip(exchange, orbitals, strict=True):
-            half = (spin.T @ integrals).reshape(-1, n)  # (Q and orbital, n)
+            half = (spin.T.astype(integrals.dtype, copy=False) @ integrals).reshape(-1, n)  # (Q and orbital, n)
             matrix += half.T @ half
     return exchange
+
+
+def _unpacked(fitting: df.DF) -> Iterator[np.ndarray]:
+    """Yield B in blocks, (Q, n, n). Each block overwrites the last."""
+    size, n = _block_size(fitting), fitting.mol.nao
+    buffer = np.empty((size, n, n))
+    for block in fitting.loop(size):
+        yield lib.unpack_tril(block, out=buffer)
 
 
 def _block_size(fitting: df.DF) -> int:

@@ -29,6 +29,9 @@ STALLED = 0.3
 GRID_MEMORY, FITTING_MEMORY = 0.125, 0.5
 """The parts of the solver's `max_memory` for the coarse grid's values, and for a fitting that it did not ask for."""
 
+ROUGH_MEMORY = 0.2
+"""A rough SCF has this part for the fine grid's values, and as much for the integrals of exchange."""
+
 SMALLEST_OVERLAP = 1e-6
 DIIS_SPACE = 12
 
@@ -65,7 +68,7 @@ def solve(
 
     Args:
         is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
-        is_rough: sum over the grids in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
+        is_rough: sum over the grids, and exchange, in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
     """
     tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
     core, overlap = solver.get_hcore(), solver.get_ovlp()
@@ -73,8 +76,9 @@ def solve(
         density = solver.get_init_guess(solver.mol, solver.init_guess)
     solver.initialize_grids(solver.mol, density)
     shape = (2, *core.shape) if isinstance(solver, scf.uhf.UHF) else core.shape
-    repulsion = HartreeExchange(solver, getattr(solver, "with_df", None))
-    semilocal = _on_grid(solver, solver.grids, is_rough)
+    rough_memory = ROUGH_MEMORY * solver.max_memory * 1e6 if is_rough else 0
+    repulsion = HartreeExchange(solver, getattr(solver, "with_df", None), rough_memory)
+    semilocal = _on_grid(solver, solver.grids, is_rough, rough_memory)
     cheap_repulsion = _fitted(repulsion)
     cheap_semilocal = _on_grid(solver, _coarse_grid(solver), is_rough, GRID_MEMORY * solver.max_memory * 1e6)
     diis = Diis(overlap)
@@ -85,8 +89,8 @@ def solve(
     correction, target, last_gradient = np.zeros_like(fock), max(FIRST_RENEWAL, tolerance), np.inf
     if is_close:
         density = np.stack([spin @ spin.T for spin in orbitals])
-        fine = _on_grid(solver, solver.grids, is_rough=True)(orbitals)[1]  # it will be renewed in any case
-        correction = fine + _vv10(solver, density)[1] - coarse
+        rough = semilocal if is_rough else _on_grid(solver, solver.grids, is_rough=True)  # Δ is renewed in any case
+        correction = rough(orbitals)[1] + _vv10(solver, density)[1] - coarse
         if cheap_repulsion is not repulsion:
             correction += repulsion(orbitals) - two_electron
         fock, target = diis.extrapolate(fock + correction, density), max(REDUCTION * FIRST_RENEWAL, tolerance / 2)

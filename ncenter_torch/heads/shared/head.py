@@ -258,13 +258,13 @@ class SharedNetwork(Head):
     def fit_targets(
         self, samples: Callable[[], Labelled], known: Collection[Elements] = (), gather: Gather = alone
     ) -> None:
-        def residuals() -> Iterator[Padded]:
+        def residuals(is_blank: bool = False) -> Iterator[Padded]:
             for features, batch, targets in samples():
-                graph, blocks = Graph(batch, self.element_index, self.cutoff), self(features, batch)
-                padded = self.packing.unpack({key: targets[key] - blocks[key] for key in blocks}, batch)
+                graph, blocks = Graph(batch, self.element_index, self.cutoff), {} if is_blank else self(features, batch)
+                padded = self.packing.unpack({key: x - blocks.get(key, 0) for key, x in targets.items()}, batch)
                 yield graph, *graph.from_batch_order(self.padding.uncouple(padded))
 
-        self.tables.add_fit(self.padding, self._wigner, residuals(), self._new(known), gather)
+        self.tables.add_fit(self.padding, self._wigner, residuals(is_blank=not known), self._new(known), gather)
         self.sizes.fit(self.padding, residuals(), self._new(known), gather)
 
     def _new(self, known: Collection[Elements]) -> Tensor:

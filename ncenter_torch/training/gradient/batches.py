@@ -82,9 +82,7 @@ class Steps:
     ) -> None:
         self.examples, self.seed, self.epoch, self.taken = examples, seed, epoch, taken
         shuffled = ranks.share(np.random.default_rng(seed).permutation(indices).tolist())
-        model, seen = examples.model, examples.model.as_seen
-        shuffled.sort(key=lambda index: model.head.padded_size(set(seen(examples.structures[index]).numbers.tolist())))
-        self.groups = mini_batches(shuffled, examples.n_pairs, settings)
+        self.groups = mini_batches(examples.by_padding(shuffled), examples.n_pairs, settings)
         self.n_own = len(self.groups)
         self.groups += [[ranks.own()]] * (max(ranks.gather(self.n_own)) - self.n_own)
         self.kept = Spool[Step]() if examples.model.has_frozen_inputs() else None

@@ -140,8 +140,10 @@ def test_pyscf_takes_over_what_does_not_converge(monkeypatch):
     np.testing.assert_allclose(scf.run_scf(molecule("H2O"), theory)[0], expected, atol=1e-5)
 
 
-def test_rough_sums_stay_near_the_exact_solution():
-    exact, rough = solver_of(fitted=True), solver_of(fitted=True).set(conv_tol_grad=1e-5)
+@pytest.mark.parametrize(("xc", "megabytes"), [("b3lyp", 4000), ("b3lyp", 0.1), ("camb3lyp", 4000)])
+def test_rough_sums_stay_near_the_exact_solution(xc, megabytes):
+    exact, rough = (solver_of(fitted=True).set(xc=xc) for _ in range(2))
+    rough.set(conv_tol_grad=1e-5, max_memory=megabytes)
     difference = two_grid.solve(rough, is_rough=True) - two_grid.solve(exact)
     assert 0 < np.abs(difference).max() < 1e-5
     assert rough.e_tot == pytest.approx(exact.e_tot, abs=1e-5)
