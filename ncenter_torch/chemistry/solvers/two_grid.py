@@ -68,7 +68,7 @@ def solve(
 
     Args:
         is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
-        is_rough: sum over the grids, and exchange, in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
+        is_rough: sum the grids and exchange in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
     """
     tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
     core, overlap = solver.get_hcore(), solver.get_ovlp()

@@ -158,8 +158,8 @@ class Tables(Float64):
         pooled = _smooth_fit(all_xx, all_xy, squares.sum(dim=0), torch.zeros_like(all_xy))
         is_known = (~new).to(like)
         own = [
-            _smooth_fit(*terms, prior=(1 - known) * pooled, inertia=INERTIA * known)
-            for *terms, known in zip(xx, xy.mT, squares, is_known[:, 1:].flatten().tolist(), strict=True)
+            _smooth_fit(xx[kind], xy[kind].T, squares[kind], prior=(1 - known) * pooled, inertia=INERTIA * known)
+            for kind, known in enumerate(is_known[:, 1:].flatten().tolist())
         ]
         self.pair += (torch.stack(own).mT * present[:, None]).view_as(self.pair)
 
