@@ -145,3 +145,10 @@ def test_an_orbital_that_a_later_molecule_lacks_is_refused_before_the_first_file
     ase.io.write("two.xyz", [pair, pair[:3]])
     message = ncenter.fails("predict", f"model={model}", "structures=two.xyz", "output=a.cube", "orbital=homo-5")
     assert "structure 1 of two.xyz: orbital=homo-5 would be level -1" in message and not list(Path().glob("*.cube"))
+
+
+def test_the_shipped_model_prints_a_molecule_from_its_name_alone(ncenter):
+    printed = ncenter("predict", "model=organic", "smiles=CC(=O)N")
+    assert printed.startswith("C2H5NO, predicted at b3lyp/def2-svp")
+    assert all(word in printed for word in ("HOMO", "LUMO", "Gap", "Dipole", "Mulliken charge", "±", "Nine values"))
+    assert not ncenter.err
