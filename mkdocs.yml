@@ -37,6 +37,7 @@ plugins:
 nav:
   - index.md
   - Use:
+      - organic.md
       - your-own-data.md
       - predictions.md
       - crystals.md
