@@ -39,8 +39,7 @@ from ncenter_torch.data.storage.layout import unpack
 from ncenter_torch.files import atomic
 from ncenter_torch.models.file import save
 from ncenter_torch.models.matrix import MatrixModel
-from ncenter_torch.models.uncertainty.bonds import longest_bond
-from ncenter_torch.training.calibration import calibrate
+from ncenter_torch.training.calibration import calibrate_for_large
 
 LARGEST_HELD_OUT = 50
 """Atoms. A larger drug would cost as much as a hundred fragments."""
@@ -152,9 +151,8 @@ def _write_labels(folder: Path, given: Sequence[Dataset], theory: Theory, worker
 
 def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None:
     """Fit the error estimate again, now also to molecules that are larger than any in training."""
-    seen, predictions = training.structures(), model.predict(held_out.structures())
-    pairs = zip(predictions, (entry.to(model.target) for entry in held_out), strict=True)
-    calibrate(model, seen, seen, pairs, round(float(np.quantile(list(map(longest_bond, training)), 0.998)), 3))
+    predictions, references = model.predict(held_out.structures()), (entry.to(model.target) for entry in held_out)
+    calibrate_for_large(model, training, list(zip(predictions, references, strict=True)))
 
 
 if __name__ == "__main__":

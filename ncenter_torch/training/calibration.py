@@ -13,9 +13,12 @@ import torch
 from ase import Atoms
 
 from ncenter_torch.chemistry.results.electronic_structure import ElectronicStructure
+from ncenter_torch.chemistry.results.estimate import atoms_covered
+from ncenter_torch.data.dataset import Dataset
 from ncenter_torch.errors import InputError
 from ncenter_torch.evaluation.metrics import matrix_error
 from ncenter_torch.models.matrix import MatrixModel
+from ncenter_torch.models.uncertainty.bonds import longest_bond
 from ncenter_torch.models.uncertainty.environments import environments, n_columns
 from ncenter_torch.models.uncertainty.estimator import COVERAGE, Numbers, Uncertainty
 from ncenter_torch.training import ranks
@@ -26,7 +29,12 @@ RIDGE = 1e-4
 RANGE_QUANTILE, RANGE_MARGIN = 0.99, 2.0
 """The training range ends at this multiple of this quantile of the training structures' own leverages."""
 
+BOND_QUANTILE = 0.998
+"""It also ends at this quantile of their longest bonds."""
+
 _TINY = 1e-14  # keeps the logarithm of an exact prediction finite
+
+Pair = tuple[ElectronicStructure, ElectronicStructure]
 
 
 class _Observation(NamedTuple):
@@ -50,15 +58,15 @@ def calibrate(
     model: MatrixModel,
     fitted: Sequence[Atoms],
     seen: Sequence[Atoms],
-    held_out: Iterable[tuple[ElectronicStructure, ElectronicStructure]],
-    longest_bond: float | None = None,
+    held_out: Iterable[Pair],
+    earlier: Uncertainty | None = None,
 ) -> None:
     """Give `model` its error estimate.
 
     Args:
         fitted: the structures that `model` was fitted to.
         held_out: (predicted, reference) for other structures than `seen`, by a model fitted to `seen`.
-        longest_bond: see `Numbers`.
+        earlier: the estimate of the model that was fine-tuned. What `calibrate_for_large` found in it carries over.
     """
     uncertainty = model.new_uncertainty()
     fitted, seen = (list(map(model.as_seen, own)) for own in (fitted, seen))
@@ -68,8 +76,41 @@ def calibrate(
     _fit_errors(uncertainty, [observation for part in observations for observation in part])
     fit_whitening(uncertainty, fitted)
     _fit_limits(uncertainty, fitted)
-    uncertainty.numbers.longest_bond = longest_bond
+    if earlier:
+        uncertainty.numbers.longest_bond = earlier.numbers.longest_bond
+        uncertainty.numbers.delocalisation = earlier.numbers.delocalisation
     model.set_uncertainty(uncertainty)
+
+
+def calibrate_for_large(model: MatrixModel, training: Dataset, held_out: Sequence[Pair]) -> None:
+    """Give a model of small closed shells an error estimate that also serves larger and stretched ones.
+
+    Args:
+        held_out: (predicted, reference). The largest third should be larger than the training structures.
+    """
+    seen = training.structures()
+    calibrate(model, seen, seen, held_out)
+    uncertainty = model.uncertainty
+    assert uncertainty is not None
+    largest = sorted(held_out, key=lambda pair: len(pair[0].atoms))[2 * len(held_out) // 3 :]
+    uncertainty.numbers.delocalisation = fit_delocalisation(uncertainty, largest)
+    uncertainty.numbers.longest_bond = round(float(np.quantile(list(map(longest_bond, training)), BOND_QUANTILE)), 3)
+    model.set_uncertainty(uncertainty)
+
+
+def fit_delocalisation(uncertainty: Uncertainty, held_out: Sequence[Pair]) -> float:
+    """Return the `Numbers.delocalisation` at which the share `COVERAGE` of the HOMOs and LUMOs keep their bounds.
+
+    Over a conjugated system the errors of the elements add up. The fit to all levels misses that: few are of this kind.
+    """
+    needed = []
+    for predicted, reference in held_out:
+        estimate, orbitals = uncertainty.estimate(predicted.atoms), predicted.lowdin_orbitals
+        errors = np.abs(predicted.orbital_energies - reference.orbital_energies)
+        excess = np.log((errors + _TINY) / estimate.of_levels(orbitals, predicted.occupations))
+        exponents = excess / np.log(atoms_covered(orbitals, uncertainty.orbitals(predicted.atoms)[0]) + 1e-9)
+        needed.append(exponents[predicted.n_occupied - 1 : predicted.n_occupied + 1])
+    return round(float(np.quantile(np.concatenate(needed), _share(len(held_out))).clip(0, 1)), 3)
 
 
 def fit_whitening(uncertainty: Uncertainty, structures: Sequence[Atoms]) -> None:
@@ -119,13 +160,18 @@ def _observe(uncertainty: Uncertainty, predicted: ElectronicStructure, reference
     )
 
 
+def _share(n_structures: int) -> float:
+    """As in conformal prediction: few structures, more caution."""
+    return min(1, COVERAGE * (1 + 1 / n_structures))
+
+
 def _fit_errors(uncertainty: Uncertainty, observations: list[_Observation]) -> None:
     """Regress the logarithms, then shift each fit until it bounds the share `COVERAGE` of the errors."""
     errors, leverages, *by_level, observables = zip(*observations, strict=True)
     x, y = np.array(leverages), np.array(errors)
     spread = x - x.mean()
     power = float(np.clip((spread @ y + 0.5) / (spread @ spread + 1), 0.2, 1))  # without evidence it is 1/2
-    share = min(1, COVERAGE * (1 + 1 / len(observations)))  # as in conformal prediction: few structures, more caution
+    share = _share(len(observations))
     uncertainty.power.fill_(power)
     uncertainty.scale.fill_(np.exp(np.quantile(y - power * x, share)))
 

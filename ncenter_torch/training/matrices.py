@@ -126,8 +126,7 @@ def _fit(
             log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
             return
         fitted_to, seen = ([structures[index] for index in subset] for subset in (fitted, trial.seen))
-        longest_bond = init.uncertainty.numbers.longest_bond if init and init.uncertainty else None
-        calibrate(model, fitted_to, seen, pairs, longest_bond)
+        calibrate(model, fitted_to, seen, pairs, init.uncertainty if init else None)
 
     return fit_models(
         lambda kinds: MatrixModel(kinds, **arguments),

@@ -1,3 +1,4 @@
+import copy
 import logging
 from dataclasses import replace
 
@@ -8,8 +9,10 @@ from helpers import SMALL, core_hamiltonian, distorted, errors, moved, orthogona
 from scipy.stats import spearmanr
 
 import ncenter_torch as nct
+from ncenter_torch.chemistry.results.estimate import Estimate, atoms_covered
 from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.training import train
+from ncenter_torch.training.calibration import fit_delocalisation
 from ncenter_torch.training.closed_form.ridge import Ridge
 
 
@@ -58,6 +61,30 @@ def test_the_estimate_is_invariant_and_survives_the_model_file(model, tmp_path):
     first, second = model.predict(atoms), nct.load(tmp_path / "model.safetensors").predict(turned)
     assert (second.error, second.novelty) == pytest.approx((first.error, first.novelty), rel=1e-6)
     np.testing.assert_allclose(second.level_errors, first.level_errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [4, 10, 30])
+def test_the_frontier_bounds_of_a_hueckel_chain_grow_with_its_length(n):
+    """Every orbital sin(k j π / (n + 1)) of an even chain has the participation ratio 2 (n + 1) / 3."""
+    levels, orbitals = np.linalg.eigh(-0.2 * (np.eye(n, k=1) + np.eye(n, k=-1)))
+    estimate = Estimate(1, 0, np.ones(n), np.zeros(n), 0, 0.5, delocalisation=0.5, owners=np.arange(n))
+    bounds = estimate.of_levels(orbitals, 2.0 * (levels < 0), levels)
+    assert bounds[n // 2 - 1 : n // 2 + 1] == pytest.approx((2 * (n + 1) / 3) ** 0.5)
+    assert bounds[[0, -1]] == pytest.approx(1, abs=0.01)
+
+
+def test_a_planted_growth_with_delocalisation_is_found_and_survives_fine_tuning(model, entries, tmp_path):
+    own, pairs = copy.deepcopy(model), []
+    for predicted in own.predict([entry.atoms for entry in entries[120:130]]):
+        orbitals = predicted.lowdin_orbitals
+        shifts = predicted.level_errors * atoms_covered(orbitals, predicted.estimate.owners) ** 0.4
+        matrix = predicted.matrix + orbitals * shifts @ orbitals.T
+        reference = nct.ElectronicStructure(predicted.atoms, matrix, "lowdin", predicted.basis, predicted.theory)
+        pairs.append((predicted, reference))
+    own.uncertainty.numbers.delocalisation = fit_delocalisation(own.uncertainty, pairs)
+    assert own.uncertainty.numbers.delocalisation == pytest.approx(0.4, abs=0.01)
+    nct.save(train(entries[130:150], init=own), tmp_path / "tuned.safetensors")
+    assert nct.load(tmp_path / "tuned.safetensors").uncertainty.numbers.delocalisation == pytest.approx(0.4, abs=0.01)
 
 
 def test_calibration_leaves_the_weights_as_they_are(entries, monkeypatch):

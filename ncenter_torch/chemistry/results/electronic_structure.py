@@ -221,7 +221,9 @@ class ElectronicStructure(StoredMatrix):
     @property
     def level_errors(self) -> np.ndarray | None:
         """A bound on the error of each of `orbital_energies` that nine in ten keep."""
-        return None if self.estimate is None else self.estimate.of_levels(self.lowdin_orbitals, self.occupations)
+        if self.estimate is None:
+            return None
+        return self.estimate.of_levels(self.lowdin_orbitals, self.occupations, self.orbital_energies)
 
     @property
     def dipole_error(self) -> float | None:

@@ -34,6 +34,9 @@ class Numbers:
     longest_bond: float | None = None
     """A prediction whose `longest_bond` exceeds this is outside the training range."""
 
+    delocalisation: float = 0.0
+    """A frontier level's error grows with this power of the number of atoms that its orbital covers."""
+
 
 class Uncertainty(nn.Module):
     """Errors grow as a power of the leverage h = xᵀ (Σ x xᵀ)⁻¹ x of an atom's environment x.
@@ -83,6 +86,8 @@ class Uncertainty(nn.Module):
             power=power,
             dipole=self.numbers.dipole and self.numbers.dipole * float(np.linalg.norm(leverages**power)),
             charges=None if self.numbers.charges is None else self.numbers.charges * leverages**power,
+            delocalisation=self.numbers.delocalisation,
+            owners=owners,
         )
 
     def with_bonds_checked(self, prediction: ElectronicStructure) -> ElectronicStructure:
