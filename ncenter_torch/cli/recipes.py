@@ -40,6 +40,16 @@ def with_crystal_theory(job: Job, source: Source) -> Job:
     return replace(job, settings=job.settings | {"data": job.settings["data"] | chosen}) if chosen else job
 
 
+def with_organic_trainer(job: Job) -> Job:
+    """Return the job with the trainer that made `organic`, if it fine-tunes that model and has chosen no other."""
+    if job.settings["init"] != "organic" or job.typed & {"experiment", "trainer"}:
+        return job
+    typed = {key.split(".")[1] for key in job.typed if key.startswith("trainer.")}
+    own = compose_recipe({"experiment": "organic"})["trainer"]
+    chosen = {key: own[key] for key in ("epochs", "clip", "precision", "loss") if key not in typed}
+    return replace(job, settings=job.settings | {"trainer": job.settings["trainer"] | chosen})
+
+
 def with_recipe(job: Job, source: Source, training: list[int]) -> Job:
     """Return the job with the features, model, target and trainer that suit these training structures."""
     stored = source.dataset.target if source.dataset else "fock"

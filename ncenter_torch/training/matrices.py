@@ -27,6 +27,7 @@ from ncenter_torch.training.calibration import calibrate
 from ncenter_torch.training.composition import rising_sizes
 from ncenter_torch.training.energy_zeros import align
 from ncenter_torch.training.fitting import Trial, fit_models
+from ncenter_torch.training.functionals import carried_over
 from ncenter_torch.training.labels import examples_for
 from ncenter_torch.training.settings import FeatureChoice, HeadChoice, Recipe, TargetChoice, TrainerChoice
 
@@ -113,6 +114,7 @@ def _fit(
 ) -> Iterator[tuple[int, MatrixModel]]:
     sizes = rising_sizes(sizes, len(dataset))
     structures = list(map(as_molecule, structures_of(dataset)[: sizes[-1]]))
+    earlier, init = (init.uncertainty, carried_over(init, dataset[0].theory, structures)) if init else (None, None)
     arguments = _arguments(dataset, structures, recipe, init)
 
     def estimate_errors(model: MatrixModel, fitted: list[int], trial: Trial[MatrixModel]) -> None:
@@ -126,7 +128,7 @@ def _fit(
             log.info("Too few structures can be held out of the fit, so this model has no error estimate.")
             return
         fitted_to, seen = ([structures[index] for index in subset] for subset in (fitted, trial.seen))
-        calibrate(model, fitted_to, seen, pairs, init.uncertainty if init else None)
+        calibrate(model, fitted_to, seen, pairs, earlier)
 
     return fit_models(
         lambda kinds: MatrixModel(kinds, **arguments),

@@ -13,7 +13,7 @@ from ncenter_torch.chemistry.theory import Theory
 from ncenter_torch.cli.config.arguments import parse
 from ncenter_torch.cli.config.compose import compose_jobs
 from ncenter_torch.cli.data import Source
-from ncenter_torch.cli.recipes import recipe_of, with_recipe
+from ncenter_torch.cli.recipes import recipe_of, with_organic_trainer, with_recipe
 from ncenter_torch.training import check_settings
 
 
@@ -68,6 +68,15 @@ def test_init_goes_on_from_a_saved_model(ncenter, model, dataset):
     assert nct.load("run/model.safetensors").recipe == nct.load(model).recipe
     assert metrics_in("run")["test"]["rmse_full_mev"] < 1.5 * metrics_in(model.parent)["test"]["rmse_full_mev"]
     assert "leave target out" in ncenter.fails(*line, "target=fock")
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"), [([], (20, 2.0)), (["trainer.epochs=3"], (3, 2.0)), (["trainer=finetune"], (50, 0.0))]
+)
+def test_the_pretrained_model_is_fine_tuned_as_it_was_trained_unless_told_otherwise(words, expected):
+    (job,) = compose_jobs(parse(["train", "init=organic", *words]))
+    trainer = with_organic_trainer(job).settings["trainer"]
+    assert (trainer["epochs"], trainer["loss"]["density"]) == expected
 
 
 def test_a_property_is_trained_evaluated_and_predicted(ncenter, xyz, small):

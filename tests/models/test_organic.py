@@ -1,6 +1,7 @@
 """The model that ships in the package, against PySCF."""
 
 import runpy
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -11,8 +12,10 @@ from helpers import distorted
 from pyscf import dft, gto
 
 import ncenter_torch as nct
+from ncenter_torch.data import label
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.models.file import located
+from ncenter_torch.training import initial_model
 
 MEV = 1000 * Hartree
 
@@ -61,6 +64,18 @@ def test_a_broken_bond_is_outside_the_range_and_a_distorted_one_is_not(organic, 
 def test_other_elements_and_radicals_are_refused(organic, name, message):
     with pytest.raises(nct.InputError, match=message):
         organic.predict(molecule(name))
+
+
+def test_a_few_structures_carry_it_to_another_functional_in_their_elements(organic, caplog):
+    theory = replace(organic.theory, method="pbe0")
+    *training, test = label([distorted("SH2", seed, 0.04) for seed in range(5)], theory, workers=1, progress=False)
+    model = initial_model(training, init=organic)
+    assert "no training structure has C, N, O, F, P, Cl, Br" in caplog.text
+    errors = np.abs(model.predict(test.atoms).orbital_energies - test.orbital_energies)
+    assert MEV * errors[: test.n_occupied + 1].max() < 40  # 1000 if its inputs kept their old means
+    with pytest.raises(nct.InputError, match="trained on H, S"):
+        model.predict(molecule("H2O"))
+    assert organic.predict(molecule("H2O")).theory.method == "b3lyp"
 
 
 def test_ordinary_drugs_are_within_the_range(organic, reference_data):

@@ -12,7 +12,7 @@ from ncenter_torch.cli.config.compose import RECIPE_GROUPS, Job, to_yaml
 from ncenter_torch.cli.data import Source, describe, require_coverage, training_source
 from ncenter_torch.cli.distributed import first_then_others, shared_folder
 from ncenter_torch.cli.outputs import MODEL_FILE, model_file, write_text
-from ncenter_torch.cli.recipes import has_no_recipe, recipe_of, with_crystal_theory, with_recipe
+from ncenter_torch.cli.recipes import has_no_recipe, recipe_of, with_crystal_theory, with_organic_trainer, with_recipe
 from ncenter_torch.cli.reports import terminal
 from ncenter_torch.cli.reports.report import REPORT_FILES, assess, write_report
 from ncenter_torch.data.dataset import Dataset
@@ -26,6 +26,7 @@ from ncenter_torch.models.file import load, save
 from ncenter_torch.models.matrix import MatrixModel
 from ncenter_torch.training import ranks
 from ncenter_torch.training.crystals import check_recipe
+from ncenter_torch.training.functionals import kept_kinds
 from ncenter_torch.training.settings import Recipe
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ def run(job: Job) -> None:
 
 def _train_matrix(job: Job) -> None:
     if init := _initial_model(job):
-        job = replace(job, settings=job.settings | init.recipe)
+        job = with_organic_trainer(replace(job, settings=job.settings | init.recipe))
     with shared_folder(job, (MODEL_FILE, "config.yaml", *REPORT_FILES)) as (folder, device):
         start = perf_counter()
         job, train, test, sizes = first_then_others(lambda: _prepare(job, init))
@@ -133,7 +134,7 @@ def _prepare(job: Job, init: MatrixModel | None) -> tuple[Job, Dataset, Dataset,
     recipe = recipe_of(job)
     if has_crystals:
         check_recipe(recipe)
-    known = init.kinds if init else []
+    known = kept_kinds(init, source.theory, (source.structures[index] for index in smallest)) if init else []
     require_coverage(source, smallest, for_testing, recipe.features.reach(), known, recipe.head.serves_any_pair)
     _require_room(recipe, source, [*for_training, *for_testing])
 

@@ -35,6 +35,14 @@ def grow(old: nn.Module, new: nn.Module, places: Places) -> None:
         state[name][np.ix_(*places[name])] = tensor.to(state[name])
 
 
+@torch.no_grad()
+def shrink(old: nn.Module, new: nn.Module, places: Places) -> None:
+    """Give a smaller network its part of the weights."""
+    state = old.state_dict()
+    for name, tensor in new.state_dict().items():
+        tensor.copy_(state[name][np.ix_(*places[name])])
+
+
 class Narrowed:
     """Runs a smaller network on its part of a larger one's weights, and so gives that one's results sooner.
 

@@ -15,7 +15,7 @@ from ncenter_torch.heads.interface import Head, HeadSettings, Labelled, Samples
 from ncenter_torch.heads.network.layers import AtomFeatures, BondAxes, Edges, Interaction, PairFeatures, random_weight
 from ncenter_torch.heads.network.message_passing import axial_widths
 from ncenter_torch.heads.shared.graph import N_RADIAL, Bonds, Graph
-from ncenter_torch.heads.shared.growth import Narrowed, Places, axes_of, grow, places_of
+from ncenter_torch.heads.shared.growth import Narrowed, Places, axes_of, grow, places_of, shrink
 from ncenter_torch.heads.shared.packing import Packing
 from ncenter_torch.heads.shared.padding import Padding
 from ncenter_torch.heads.shared.reader import ByIrrep, IntegralReader, Turn
@@ -120,6 +120,7 @@ class SharedNetwork(Head):
         )
         self.wigner = WignerD(max(2 * self.padding.l_max, self.reader.padding.l_max if self.reader else 0, 1))
         self._bases, self._narrowed = (basis, integrals), dict[int, Narrowed]()
+        self._has_stale_means = False
         self.double()
 
     def forward(self, features: Blocks, batch: Batch) -> Blocks:
@@ -240,6 +241,12 @@ class SharedNetwork(Head):
 
     def inherit(self, old: Self) -> None:
         grow(old, self, self._places_of(old))
+        self._has_stale_means = old._has_stale_means
+
+    def carry_over(self, old: "SharedNetwork") -> None:
+        """Take the weights of a network of these or more elements, which read the integrals of another functional."""
+        shrink(old, self, old._places_of(self))
+        self._has_stale_means = True
 
     def preconditioned(self) -> list[nn.Parameter]:
         return [weight for weight in self.parameters() if weight.ndim == 2 and weight is not self.atom_embedding]
@@ -252,7 +259,9 @@ class SharedNetwork(Head):
     def fit(self, samples: Samples, known: Collection[Elements] = (), gather: Gather = alone, seed: int = 0) -> None:
         if self.reader:
             graphs = (Graph(batch, self.element_index, self.cutoff) for _, batch in samples)
-            self.reader.sizes.fit(self.reader.padding, map(self.reader.blocks, graphs), self._new(known), gather)
+            blocks = map(self.reader.blocks, graphs)
+            self.reader.sizes.fit(self.reader.padding, blocks, self._new(known), gather, self._has_stale_means)
+            self._has_stale_means = False
 
     @torch.no_grad()
     def fit_targets(

@@ -53,8 +53,10 @@ class Sizes(Float64):
         factors = padding.per_orbital(inverse(self.of_pairs)).to(blocks).flatten(0, 1)
         return blocks * factors.index_select(0, first * len(self.of_pairs) + second)
 
-    def fit(self, padding: Padding, samples: Iterable[Padded], new: Tensor, gather: Gather) -> None:
-        """`new` (element, 1 + element) says which atoms, and which pairs, to fit."""
+    def fit(
+        self, padding: Padding, samples: Iterable[Padded], new: Tensor, gather: Gather, all_means: bool = False
+    ) -> None:
+        """`new` (element, 1 + element) says which atoms, and which pairs, to fit. `all_means` adds the others' mean."""
         n_elements, same = len(self.mean), padding.tables.get("same m", self.mean)
         sums = [torch.zeros_like(x) for x in (self.mean, self.of_atoms, self.of_pairs.flatten(0, 1))]
         counts = self.mean.new_zeros(n_elements), self.mean.new_zeros(n_elements**2)
@@ -75,7 +77,7 @@ class Sizes(Float64):
         pooled = on_pairs.sum(dim=0) / (n_pairs * present).sum(dim=0).clamp(min=1)
         squares = (on_pairs + pooled) / (n_pairs + 1) * present  # as if there were one more pair, of the pooled size
         own = present[:: n_elements + 1]
-        self.mean[new[:, 0]] = mean[new[:, 0]]
+        self.mean[new[:, 0] | all_means] = mean[new[:, 0] | all_means]
         self.of_atoms[new[:, 0]] = (_floored(variance.clamp(min=0) / entries) * own)[new[:, 0]]
         self.of_pairs[new[:, 1:]] = (_floored(squares / entries) * present)[new[:, 1:].flatten()]
         if new.all():
