@@ -1,4 +1,4 @@
-"""The CPU time and peak memory of one prediction with its integrals, against size and against PySCF.
+"""The time and peak memory of one prediction with its integrals, against size and against PySCF.
 
     OMP_NUM_THREADS=1 python scripts/benchmark_molecules.py MODEL --alanines 4 10 30
     OMP_NUM_THREADS=1 python scripts/benchmark_molecules.py MODEL --structures larger.xyz --scf
@@ -9,7 +9,7 @@ Each molecule gets a fresh process, in which a first, small prediction has prepa
 import argparse
 import logging
 import multiprocessing
-from time import process_time
+from time import perf_counter, process_time
 
 import numpy as np
 from benchmarks.large import peak_bytes
@@ -23,13 +23,15 @@ from ncenter_torch.data.structures import read_structures
 def measure(path, atoms, with_scf):
     """The SCF is PySCF's own, density-fitted, with its default grid and tolerance."""
     logging.getLogger("ncenter_torch").setLevel(logging.ERROR)
-    model, seconds = nct.load(path), []
+    model, seconds, wall = nct.load(path), [], []
     model.predict(polyalanine(1))
     while len(seconds) < 3 and sum(seconds) < 20:
-        start = process_time()
+        start, clock = process_time(), perf_counter()
         prediction = model.predict(atoms)
         seconds.append(process_time() - start)
+        wall.append(perf_counter() - clock)
     result = {"orbitals": prediction.matrix.shape[-1], "seconds": np.median(seconds), "GB": peak_bytes() / 2**30}
+    result["wall seconds"] = np.median(wall)
     if with_scf:
         mol, start = to_mole(atoms, model.theory), process_time()
         (mol.HF() if model.theory.is_hartree_fock else mol.KS(xc=model.theory.method)).density_fit().run()
