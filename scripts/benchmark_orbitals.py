@@ -43,9 +43,16 @@ def groups_of(atoms):
     return ["all", size, charge, *(f"with {symbol}" for symbol in set(atoms.symbols) - {"H", "C"})]
 
 
-def singlets(entry):
-    solver = entry.to_pyscf().set(verbose=0)
-    return MEV * solver.TDA().set(conv_tol=1e-4).kernel(nstates=3)[0]
+def singlet_errors(ours, theirs):
+    """The reference's solver starts from our amplitudes, turned into its orbitals, which spares most of its steps."""
+    first, second = (entry.to_pyscf().set(verbose=0).TDA().set(nstates=3, conv_tol=1e-3) for entry in (ours, theirs))
+    first.kernel()
+    turn, n = ours.orbitals.T @ theirs.overlap @ theirs.orbitals, theirs.n_occupied
+    second.kernel(x0=np.stack([(turn[:n, :n].T @ x @ turn[n:, n:]).ravel() for x, _ in first.xy]))
+    if not (all(first.converged) and all(second.converged)):
+        raise SystemExit(f"the TDA of {ours.atoms.get_chemical_formula()} did not converge.")
+    print(ours.atoms.get_chemical_formula(), "singlets in meV:", *(np.round(MEV * own.e, 1) for own in (first, second)))
+    return MEV * np.abs(first.e - second.e)
 
 
 def compare_with_xtb(references):
@@ -84,7 +91,7 @@ def main():
         for name in groups_of(reference.atoms):
             groups[name].append(row)
         if index < arguments.tda:
-            excitations.append(np.abs(singlets(prediction) - singlets(reference)))
+            excitations.append(singlet_errors(prediction, reference))
 
     print(f"{'mean errors':16}{'count':>6}", *(f"{column:>11}" for column in row))
     for name, rows in sorted(groups.items()):
