@@ -81,7 +81,7 @@ class MatrixModel(Model[ElectronicStructure]):
         overlap_threshold: float | None = None,
         sublattices: Sequence[Sequence[int]] = (),
         shortest: Sequence[Sequence[float]] = (),
-        calibration: Mapping[str, float | None] | None = None,
+        calibration: Mapping[str, Any] | None = None,
         **shared: Any,
     ) -> None:
         MatrixTarget(target, baseline, zero=zero)  # checks them
