@@ -36,7 +36,7 @@ def show_molecule(prediction: ElectronicStructure) -> None:
     if doubt := _doubt_in(row):
         show(Text(f"Do not rely on these values or their errors: {doubt}.", style="bold"))
     elif prediction.error is not None:
-        show(Text("Nine values in ten lie within their error of the converged calculation."))
+        show(Text("Nine values in ten lay within such errors on the structures that were held out of training."))
 
 
 def show_molecules(rows: Iterable[Row]) -> None:
