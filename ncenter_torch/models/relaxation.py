@@ -5,6 +5,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,6 +26,9 @@ from ncenter_torch.models.baselines import Baseline, Computed, Learned, by_spin
 log = logging.getLogger(__name__)
 
 RELAXED_TARGETS = ("fock", "lowdin")
+
+THREADED_BLAS_FROM = 50
+"""Atoms. For fewer, the threads of BLAS take more from those of PySCF and PyTorch than they give."""
 
 Entries = list[ElectronicStructure]
 
@@ -71,8 +75,9 @@ class RelaxedBaseline(Baseline):
     def _predict_one(self, atoms: Atoms, name: str, learned: Learned) -> ElectronicStructure:
         from ncenter_torch.chemistry.coarse_scf.calculation import Response, coarse_matrices  # these load PySCF
         from ncenter_torch.chemistry.coarse_scf.remainder import relax_prediction
+        from ncenter_torch.chemistry.threads import serial_blas
 
-        with about(name):
+        with about(name), serial_blas() if len(atoms) < THREADED_BLAS_FROM else nullcontext():
             response = Response(atoms, self.theory, self.level.gridless)
             stack = coarse_matrices(response)
             (entry,) = learned([atoms], [stack])

@@ -8,7 +8,8 @@ from pyscf import gto
 from scipy.linalg import cho_factor, cho_solve
 
 from ncenter_torch.chemistry.coarse_scf.fitting import SOFTEST, FittingBasis, coulomb_metric
-from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
+from ncenter_torch.chemistry.coarse_scf.screening import Products, Screening, three_center
+from ncenter_torch.chemistry.threads import threaded_map
 
 REACH = 0.03
 """A short-ranged function is left out where its overlap with a product is below this part of the threshold."""
@@ -41,13 +42,17 @@ class FittedCoulomb:
         owners = np.concatenate([basis.mol._bas[:, gto.ATOM_OF], basis.long._bas[:, gto.ATOM_OF]])
         by_atom = np.argsort(owners, kind="stable")
         every = [screening.products(shell, threshold) for shell in range(mol.nbas)]
-        self.blocks, end = [], 0
-        for products in every:
+
+        def block_of(products: Products) -> tuple[np.ndarray, np.ndarray]:
             near = screening.near_atoms(products, SOFTEST, REACH * threshold)
             shells = by_atom[near[owners[by_atom]] == (by_atom < basis.mol.nbas)]
             functions = np.flatnonzero(basis.is_long | near[basis.atom_of_function])
-            integrals = three_center(both, products, mol.nbas + shells).astype(dtype, copy=False)
-            self.blocks.append(_Block(slice(end, end := end + len(products.rows)), functions, integrals))
+            return functions, three_center(both, products, mol.nbas + shells).astype(dtype, copy=False)
+
+        self.blocks, end = [], 0
+        with threaded_map() as each:
+            for functions, integrals in each(block_of, every):
+                self.blocks.append(_Block(slice(end, end := end + integrals.shape[1]), functions, integrals))
 
         rows, columns = np.concatenate([p.rows for p in every]), np.concatenate([p.columns for p in every])
         self.places, self.mirrored = rows * self.size + columns, columns * self.size + rows  # in a flattened matrix

@@ -1,5 +1,6 @@
 """Exact exchange: a fitted form that is built once, and one of atomic charges that is cheap enough to iterate."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ncenter_torch.chemistry.coarse_scf.fitting import coulomb_metric
 from ncenter_torch.chemistry.coarse_scf.gram import GramSum
 from ncenter_torch.chemistry.solvers.scf import functional_of
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.threads import Map, threaded_map
 
 CHARGE_EXPONENT, DIFFUSE_BELOW = 0.35, 0.09
 """A shell counts as a Gaussian charge of the first exponent, unless it has a primitive below the second."""
@@ -82,31 +84,52 @@ def fitted_exchange(
         added: for each spin and atom, its orbitals Y_A.
         removed: for each atom, its orbitals C_A.
     """
-    basis, size, dtype, in_domain = coulomb.basis, coulomb.size, coulomb.dtype, distances < DOMAIN
+    size, dtype, in_domain = coulomb.size, coulomb.dtype, distances < DOMAIN
     sets = [[own.T for own in atoms] for atoms in (*added, removed)]  # each (orbital, n)
-    sums, square = [GramSum(size) for _ in sets], np.zeros((size, size))
-    domains = _Domains(basis.exchange, share, distances)
+    sums, domains = [GramSum(size) for _ in sets], _Domains(coulomb.basis.exchange, share, distances)
     pending: dict[int, dict[int, np.ndarray]] = {atom: {} for atom in range(len(distances))}
-    for visited in reverse_cuthill_mckee(csr_array(in_domain), symmetric_mode=True):
-        near, count = np.flatnonzero(in_domain[visited]).tolist(), np.sum(domains.atom_of_function == visited)
-        *spins, free = (np.vstack([atoms[atom] for atom in near]) for atoms in sets)
-        spread, confined = np.vstack(spins), csr_array(free)
-        half = np.empty((count, len(sets), len(free), size))  # (P, set, y, μ)
-        for values, result in zip(
-            coulomb.integrals_of(basis.atom_of_function.searchsorted(visited), count), half, strict=True
-        ):
-            coulomb.scatter(values, square)
-            np.matmul(spread, square, out=result[:-1].reshape(-1, size))
-            result[-1] = confined @ square
-
-        ends = np.cumsum([removed[atom].shape[1] for atom in near])
-        for atom, part in zip(near, np.split(half, ends[:-1], axis=2), strict=True):
-            pending[atom][visited] = part.swapaxes(0, 1).astype(dtype, order="C")
-            if len(pending[atom]) == in_domain[atom].sum():
-                factor, parts = domains.factor(atom).astype(dtype), [x for _, x in sorted(pending.pop(atom).items())]
-                for total, integrals in zip(sums, np.concatenate(parts, axis=1), strict=True):
-                    total.add((factor @ integrals.reshape(len(factor), -1)).reshape(-1, size))
+    with threaded_map() as each:
+        transform = _HalfTransform(coulomb, each)
+        for visited in reverse_cuthill_mckee(csr_array(in_domain), symmetric_mode=True):
+            near, count = np.flatnonzero(in_domain[visited]).tolist(), np.sum(domains.atom_of_function == visited)
+            half = transform(visited, count, [np.vstack([atoms[atom] for atom in near]) for atoms in sets])
+            ends = np.cumsum([removed[atom].shape[1] for atom in near])
+            for atom, part in zip(near, np.split(half, ends[:-1], axis=2), strict=True):
+                pending[atom][visited] = part.swapaxes(0, 1).astype(dtype, order="C")
+                if len(pending[atom]) == in_domain[atom].sum():
+                    parts = np.concatenate([own for _, own in sorted(pending.pop(atom).items())], axis=1)
+                    _add_fitted(sums, domains.factor(atom).astype(dtype), parts)
     return np.stack([total.matrix() for total in sums[:-1]]) - sums[-1].matrix()
+
+
+def _add_fitted(sums: list[GramSum], factor: np.ndarray, integrals: np.ndarray) -> None:
+    """Add the exchange of one atom's orbitals, given their (set, P, y, μ) over its whole domain."""
+    for total, own in zip(sums, integrals, strict=True):
+        total.add((factor @ own.reshape(len(factor), -1)).reshape(-1, own.shape[-1]))
+
+
+class _HalfTransform:
+    """Makes (μy|P) from (μν|P)."""
+
+    def __init__(self, coulomb: FittedCoulomb, each: Map) -> None:
+        self.coulomb, self.each, self.of_thread = coulomb, each, threading.local()
+
+    def __call__(self, atom: int, count: int, sets: list[np.ndarray]) -> np.ndarray:
+        """Return (P, set, y, μ) for an atom's first `count` functions. The last set of orbitals is of free atoms."""
+        coulomb, size = self.coulomb, self.coulomb.size
+        spread, confined = np.vstack(sets[:-1]), csr_array(sets[-1])
+        integrals = coulomb.integrals_of(int(coulomb.basis.atom_of_function.searchsorted(atom)), count)
+        half = np.empty((count, len(sets), len(sets[-1]), size))
+
+        def transform(function: int) -> None:
+            if not hasattr(self.of_thread, "square"):
+                self.of_thread.square = np.zeros((size, size))
+            square = coulomb.scatter(integrals[function], self.of_thread.square)
+            np.matmul(spread, square, out=half[function, :-1].reshape(-1, size))
+            half[function, -1] = confined @ square
+
+        list(self.each(transform, range(count)))
+        return half
 
 
 class _Domains:

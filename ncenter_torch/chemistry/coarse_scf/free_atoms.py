@@ -7,10 +7,11 @@ import numpy as np
 from pyscf import gto
 
 from ncenter_torch.chemistry.coarse_scf.gram import GramSum
-from ncenter_torch.chemistry.coarse_scf.screening import Screening, three_center
+from ncenter_torch.chemistry.coarse_scf.screening import Products, Screening, three_center
 from ncenter_torch.chemistry.guess.spherical_atom import long_range_exchange, spherical_atom, valence_cloud
 from ncenter_torch.chemistry.molecule import assemble
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.threads import serial_blas, threaded_map
 
 _POINT = 1e16  # the exponent of a nucleus
 
@@ -23,21 +24,26 @@ def neutral_potential(screening: Screening, numbers: Sequence[int], theory: Theo
     mol, neutral = screening.mol, [_neutral_charge(z, theory.basis, theory.ecp) for z in numbers]
     both = gto.conc_mol(mol, assemble(neutral, mol.atom_coords()))
     softest = min(atom.bas_exp(0).min() for atom in set(neutral))
-    potential = np.zeros((mol.nao, mol.nao))
-    for shell in range(mol.nbas):
+
+    def of_shell(shell: int) -> tuple[Products, np.ndarray]:
         products = screening.products(shell, threshold)
         near = np.flatnonzero(screening.near_atoms(products, softest, threshold))
-        values = three_center(both, products, mol.nbas + near).sum(axis=0)
-        potential[products.rows, products.columns] = potential[products.columns, products.rows] = values
+        return products, three_center(both, products, mol.nbas + near).sum(axis=0)
+
+    potential = np.zeros((mol.nao, mol.nao))
+    with threaded_map() as each:
+        for products, values in each(of_shell, range(mol.nbas)):
+            potential[products.rows, products.columns] = potential[products.columns, products.rows] = values
     return potential + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else potential
 
 
 def atomic_exchange(mol: gto.Mole, numbers: Sequence[int], theory: Theory, omega: float = 0.0) -> np.ndarray:
     """Return the exchange matrix of the atoms' electrons, for the kernel 1/r or with `omega` for erf(ωr)/r."""
     exchange = GramSum(mol.nao)
-    for element, center in zip(numbers, mol.atom_coords(), strict=True):
-        projectors, factor = _exchange_factor(element, theory.basis, theory.ecp, omega)
-        exchange.add(factor.T @ gto.intor_cross("int1e_ovlp", mol, assemble([projectors], center)).T)
+    with serial_blas():
+        for element, center in zip(numbers, mol.atom_coords(), strict=True):
+            projectors, factor = _exchange_factor(element, theory.basis, theory.ecp, omega)
+            exchange.add(factor.T @ gto.intor_cross("int1e_ovlp", mol, assemble([projectors], center)).T)
     return exchange.matrix()
 
 

@@ -21,7 +21,9 @@ _DENSE_MATRICES = 42  # of each spin, in float64: most are a relaxation's histor
 _SAMPLED_SHELLS = 60
 
 
-def needed_bytes(screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating]) -> float:
+def needed_bytes(
+    screening: Screening, numbers: Sequence[int], threshold: float, dtype: type[np.floating], threads: int = 1
+) -> float:
     """Return an estimate of the peak, from the integrals of a sample of the shells."""
     mol = screening.mol
     long, short = np.array([np.bincount(~atom_functions(element).is_long) for element in numbers]).T
@@ -30,7 +32,8 @@ def needed_bytes(screening: Screening, numbers: Sequence[int], threshold: float,
     counts = [
         len(p.rows) * (long.sum() + short @ screening.near_atoms(p, SOFTEST, REACH * threshold)) for p in products
     ]
-    dense = _DENSE_MATRICES * (2 if mol.spin else 1) * mol.nao**2 + 1.4 * int((long + short).sum()) ** 2
+    matrices = _DENSE_MATRICES * (2 if mol.spin else 1) + threads - 1
+    dense = matrices * mol.nao**2 + 1.4 * int((long + short).sum()) ** 2
     return np.dtype(dtype).itemsize * float(np.mean(counts)) * mol.nbas + 8 * dense
 
 

@@ -3,6 +3,8 @@
 A closed shell has one spin. Each spin of an open shell has the density of the closed shell that doubles it.
 """
 
+from functools import partial
+
 import numpy as np
 from ase import Atoms
 from pyscf import gto
@@ -15,6 +17,7 @@ from ncenter_torch.chemistry.molecule import to_mole
 from ncenter_torch.chemistry.room import require_room
 from ncenter_torch.chemistry.solvers.scf import check_method
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.chemistry.threads import thread_count
 from ncenter_torch.errors import InputError
 
 SEMILOCAL_SHARE, SEMILOCAL_RANGE = 0.25, 3.0
@@ -47,9 +50,8 @@ class Response:
         self.dtype: type[np.floating] = np.float64 if double else np.float32
         self.smallest_overlap = float(values[0])
         self.screening, self.threshold = Screening(mol), min(THRESHOLD, values[0] / 2)
-        require_room(
-            len(atoms), mol.nao, lambda: needed_bytes(self.screening, self.numbers, self.threshold, self.dtype)
-        )
+        needs = partial(needed_bytes, self.screening, self.numbers, self.threshold, self.dtype, thread_count())
+        require_room(len(atoms), mol.nao, needs)
         self.coulomb = FittedCoulomb(self.screening, self.numbers, self.threshold, self.dtype)
         self._factor = self.inverse_root.astype(self.dtype, copy=False)
 

@@ -4,9 +4,12 @@ The grid, the basis functions' values and the functional are PySCF's.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pyscf import dft
+
+from ncenter_torch.chemistry.threads import threaded_map
 
 BLOCK_SIZE = 672
 """Points at a time: few enough for the processor's cache, and a multiple of the 56 that PySCF screens together."""
@@ -42,20 +45,28 @@ class ExchangeCorrelation:
         """
         energy, potential = 0.0, np.zeros((len(orbitals), self.mol.nao, self.mol.nao))
         orbitals = [spin.astype(self.dtype, copy=False) for spin in orbitals]
-        for start in range(0, len(self.weights), BLOCK_SIZE):
-            functions, values = self._basis_values(start)
-            if not len(functions):
-                continue
-            weights = self.weights[start : start + BLOCK_SIZE]
-            density = np.stack([self._density(values, spin[functions]) for spin in orbitals], dtype=np.float64)
-            per_electron, derivatives = self.numint.eval_xc_eff(
-                self.functional, density if len(orbitals) == 2 else density[0], deriv=1, xctype=self.family
-            )[:2]
-            energy += (weights * density[:, 0].sum(axis=0)) @ per_electron
-            block = np.ix_(functions, functions) if len(functions) < self.mol.nao else ...
-            for matrix, weighted in zip(potential, derivatives.reshape(density.shape) * weights, strict=True):
-                matrix[block] += self._half_potential(values, weighted.astype(self.dtype))
+        with threaded_map() as each:
+            starts = range(0, len(self.weights), BLOCK_SIZE)
+            for functions, part, halves in each(partial(self._on_block, orbitals), starts):
+                energy += part
+                block = np.ix_(functions, functions) if len(functions) < self.mol.nao else ...
+                for matrix, half in zip(potential, halves, strict=False):
+                    matrix[block] += half
         return float(energy), potential + potential.transpose(0, 2, 1)
+
+    def _on_block(self, orbitals: Sequence[np.ndarray], start: int) -> tuple[np.ndarray, float, list[np.ndarray]]:
+        """Return the functions that reach a block of points, its energy, and each spin's half of its potential."""
+        functions, values = self._basis_values(start)
+        if not len(functions):
+            return functions, 0.0, []
+        weights = self.weights[start : start + BLOCK_SIZE]
+        density = np.stack([self._density(values, spin[functions]) for spin in orbitals], dtype=np.float64)
+        per_electron, derivatives = self.numint.eval_xc_eff(
+            self.functional, density if len(orbitals) == 2 else density[0], deriv=1, xctype=self.family
+        )[:2]
+        weighted = (derivatives.reshape(density.shape) * weights).astype(self.dtype)
+        energy = (weights * density[:, 0].sum(axis=0)) @ per_electron
+        return functions, energy, [self._half_potential(values, spin) for spin in weighted]
 
     def _basis_values(self, start: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the functions that reach a block, and their values and any gradients, (1 or 4, function, point)."""

@@ -6,6 +6,8 @@ from contextlib import nullcontext
 import numpy as np
 from pyscf import df, dft, lib
 
+from ncenter_torch.chemistry.threads import threaded_map
+
 BLOCK_BYTES = 4e6
 """The size of the fitted integrals that are unpacked at a time."""
 
@@ -32,6 +34,11 @@ class HartreeExchange:
         else:
             self.share, self.omega, self.attenuated_share = short_range, omega, long_range - short_range
         self.last_density = self.last_potential = np.zeros(1)
+        if fitting is not None:  # computes the integrals now, since the cycles run with one thread of BLAS
+            fitting.get_naoaux()
+            if self.attenuated_share:
+                with fitting.range_coulomb(self.omega) as attenuated:
+                    attenuated.get_naoaux()
 
     def __call__(self, orbitals: Sequence[np.ndarray]) -> np.ndarray:
         """Return G, (spin, n, n), for the density P = C Cᵀ of each spin's C. A closed shell has one C for both."""
@@ -50,8 +57,8 @@ class HartreeExchange:
     def _integrals(self, fitting: df.DF, omega: float) -> Iterable[np.ndarray]:
         if omega not in self.kept and (size := 4 * fitting.get_naoaux() * fitting.mol.nao**2) <= self.rough_memory:
             self.rough_memory -= size
-            self.kept[omega] = [block.astype(np.float32) for block in _unpacked(fitting)]
-        return self.kept.get(omega) or _unpacked(fitting)
+            self.kept[omega] = [lib.unpack_tril(block).astype(np.float32) for block in _packed(fitting)]
+        return self.kept.get(omega) or _packed(fitting)
 
     def _exact(self, density: np.ndarray) -> np.ndarray:
         coulomb, full = self.solver.get_jk(self.solver.mol, density, with_k=bool(self.share))
@@ -64,27 +71,26 @@ class HartreeExchange:
 def _fitted_coulomb(fitting: df.DF, density: np.ndarray) -> np.ndarray:
     """Return J = Σ_Q B_Q tr(B_Q P), where (μν|λσ) ≈ Σ_Q B_Qμν B_Qλσ."""
     packed = lib.pack_tril(2 * density - np.diag(density.diagonal()))
-    return lib.unpack_tril(sum((block @ packed) @ block for block in fitting.loop(_block_size(fitting))))
+    return lib.unpack_tril(sum((block @ packed) @ block for block in _packed(fitting)))
 
 
 def _fitted_exchange(blocks: Iterable[np.ndarray], orbitals: Sequence[np.ndarray]) -> np.ndarray:
-    """Return K = Σ_Q (B_Q C)(B_Q C)ᵀ for each spin's C."""
+    """Return K = Σ_Q (B_Q C)(B_Q C)ᵀ for each spin's C. A block of B is (Q, n, n), or has packed triangles."""
     n = len(orbitals[0])
+
+    def of_block(block: np.ndarray) -> list[np.ndarray]:
+        integrals = lib.unpack_tril(block) if block.ndim == 2 else block
+        halves = ((spin.T.astype(block.dtype, copy=False) @ integrals).reshape(-1, n) for spin in orbitals)
+        return [half.T @ half for half in halves]
+
     exchange = np.zeros((len(orbitals), n, n))
-    for integrals in blocks:
-        for matrix, spin in zip(exchange, orbitals, strict=True):
-            half = (spin.T.astype(integrals.dtype, copy=False) @ integrals).reshape(-1, n)  # (Q and orbital, n)
-            matrix += half.T @ half
+    with threaded_map() as each:
+        for parts in each(of_block, blocks):
+            for matrix, part in zip(exchange, parts, strict=True):
+                matrix += part
     return exchange
 
 
-def _unpacked(fitting: df.DF) -> Iterator[np.ndarray]:
-    """Yield B in blocks, (Q, n, n). Each block overwrites the last."""
-    size, n = _block_size(fitting), fitting.mol.nao
-    buffer = np.empty((size, n, n))
-    for block in fitting.loop(size):
-        yield lib.unpack_tril(block, out=buffer)
-
-
-def _block_size(fitting: df.DF) -> int:
-    return int(np.clip(BLOCK_BYTES / (8 * fitting.mol.nao**2), 8, 256))
+def _packed(fitting: df.DF) -> Iterator[np.ndarray]:
+    """Yield B in blocks, (Q, n (n + 1) / 2)."""
+    return fitting.loop(int(np.clip(BLOCK_BYTES / (8 * fitting.mol.nao**2), 8, 256)))

@@ -15,6 +15,7 @@ from pyscf import df, dft, lib, scf
 
 from ncenter_torch.chemistry.solvers.exchange_correlation import ExchangeCorrelation
 from ncenter_torch.chemistry.solvers.hartree_exchange import HartreeExchange
+from ncenter_torch.chemistry.threads import serial_blas
 
 COARSE_LEVELS = {"LDA": 0, "GGA": 0, "MGGA": 1}
 FIRST_RENEWAL = 1e-2
@@ -34,6 +35,8 @@ ROUGH_MEMORY = 0.2
 
 SMALLEST_OVERLAP = 1e-6
 DIIS_SPACE = 12
+
+_Terms = tuple[HartreeExchange, ExchangeCorrelation]
 
 
 class Transparent:
@@ -70,17 +73,25 @@ def solve(
         is_close: `density` is nearer to the solution than the coarse grid's own would be, so it is the first P₁.
         is_rough: sum the grids and exchange in float32. That is quicker, and moves elements by up to a few 10⁻⁶ Ha.
     """
-    tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
-    core, overlap = solver.get_hcore(), solver.get_ovlp()
     if density is None:
         density = solver.get_init_guess(solver.mol, solver.init_guess)
     solver.initialize_grids(solver.mol, density)
-    shape = (2, *core.shape) if isinstance(solver, scf.uhf.UHF) else core.shape
     rough_memory = ROUGH_MEMORY * solver.max_memory * 1e6 if is_rough else 0
     repulsion = HartreeExchange(solver, getattr(solver, "with_df", None), rough_memory)
-    semilocal = _on_grid(solver, solver.grids, is_rough, rough_memory)
-    cheap_repulsion = _fitted(repulsion)
-    cheap_semilocal = _on_grid(solver, _coarse_grid(solver), is_rough, GRID_MEMORY * solver.max_memory * 1e6)
+    own = repulsion, _on_grid(solver, solver.grids, is_rough, rough_memory)
+    coarse = _on_grid(solver, _coarse_grid(solver), is_rough, GRID_MEMORY * solver.max_memory * 1e6)
+    cheap = _fitted(repulsion), coarse
+    with serial_blas():
+        return _iterate(solver, own, cheap, density, is_close, is_rough)
+
+
+def _iterate(
+    solver: dft.rks.KohnShamDFT, own: _Terms, cheap: _Terms, density: np.ndarray, is_close: bool, is_rough: bool
+) -> np.ndarray | None:
+    (repulsion, semilocal), (cheap_repulsion, cheap_semilocal) = own, cheap
+    tolerance = min(solver.conv_tol_grad or np.inf, np.sqrt(solver.conv_tol))
+    core, overlap = solver.get_hcore(), solver.get_ovlp()
+    shape = (2, *core.shape) if isinstance(solver, scf.uhf.UHF) else core.shape
     diis = Diis(overlap)
 
     orbitals = _factors(density, n_spins=len(shape) - 1)
