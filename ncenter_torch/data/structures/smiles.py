@@ -1,11 +1,12 @@
 """One geometry for a SMILES, the same each time."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ase import Atoms
-from ase.data import ground_state_magnetic_moments
+from ase.data import covalent_radii, ground_state_magnetic_moments
 
 from ncenter_torch.data.structures.molfiles import to_atoms
 from ncenter_torch.data.structures.refusals import stand_in
@@ -15,6 +16,14 @@ if TYPE_CHECKING:
     from rdkit.Chem import Mol
 
 SEED = 1
+
+SHORT_BONDS = {"*#*": 0.78, "*=[D1]": 0.87, "[$(*#*)]-[D1;-1]": 0.87}
+"""SMARTS of a triple bond, a terminal double bond, and one that resonance makes double, as in cyanate.
+
+Each has its usual length as a share of a single bond's, which is the sum of the two covalent radii.
+"""
+
+MAX_SHARE_OF_SHORT_BOND = 0.95
 
 _OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}
 
@@ -44,7 +53,7 @@ def from_smiles(smiles: str) -> Atoms:
         if len(Chem.GetMolFrags(mol)) > 1:
             raise InputError("it has several molecules, and SMILES does not say where they lie. Give a structure file.")
         if not embed(mol):
-            warnings.warn(f"{smiles}: no force field serves it, so its geometry is only a rough one.", stacklevel=1)
+            warnings.warn(f"{smiles}: no force field suits it, so its geometry is only a rough one.", stacklevel=1)
     atoms = to_atoms(mol)
     atoms.positions = atoms.positions.round(6)
     atoms.info.setdefault("name", smiles)
@@ -73,7 +82,7 @@ def _parsed(smiles: str) -> "Mol":
 
 
 def embed(mol: "Mol") -> bool:
-    """Give a molecule with all its hydrogens a conformer, and tell whether a force field has relaxed it."""
+    """Give a molecule with all its hydrogens a conformer, and tell whether a suitable force field has relaxed it."""
     from rdkit.Chem import ChiralType, rdDistGeom, rdForceFieldHelpers
 
     shapes = {5: ChiralType.CHI_TRIGONALBIPYRAMIDAL, 6: ChiralType.CHI_OCTAHEDRAL}
@@ -86,8 +95,35 @@ def embed(mol: "Mol") -> bool:
         raise InputError("RDKit finds no geometry for it. Check its stereochemistry, or give a structure file.")
     if rdForceFieldHelpers.MMFFHasAllMoleculeParams(mol):
         rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=2000)
-    elif rdForceFieldHelpers.UFFHasAllMoleculeParams(mol):
+        if overlong := _overlong_bonds(mol):
+            _relax_with_fixed_lengths(mol, overlong)
+        return not overlong
+    if rdForceFieldHelpers.UFFHasAllMoleculeParams(mol):
         rdForceFieldHelpers.UFFOptimizeMolecule(mol, maxIters=2000)
-    else:
-        return not mol.GetNumBonds()
-    return True
+        return True
+    return not mol.GetNumBonds()
+
+
+def _overlong_bonds(mol: "Mol") -> dict[tuple[int, int], float]:
+    """Return the usual lengths of the `SHORT_BONDS` that are about as long as single ones.
+
+    MMFF has no atom types for N2, CO2, SO2, N=C=S and the like, and silently takes them for singly bound.
+    """
+    from rdkit import Chem
+
+    positions, lengths = mol.GetConformer().GetPositions(), {}
+    for smarts, share in SHORT_BONDS.items():
+        for i, j in mol.GetSubstructMatches(Chem.MolFromSmarts(smarts)):
+            single = sum(covalent_radii[mol.GetAtomWithIdx(end).GetAtomicNum()] for end in (i, j))
+            if math.dist(positions[i], positions[j]) > MAX_SHARE_OF_SHORT_BOND * single:
+                lengths[i, j] = share * single
+    return lengths
+
+
+def _relax_with_fixed_lengths(mol: "Mol", lengths: dict[tuple[int, int], float]) -> None:
+    from rdkit.Chem import rdForceFieldHelpers
+
+    field = rdForceFieldHelpers.MMFFGetMoleculeForceField(mol, rdForceFieldHelpers.MMFFGetMoleculeProperties(mol))
+    for (i, j), length in lengths.items():
+        field.MMFFAddDistanceConstraint(i, j, False, length, length, 1e5)
+    field.Minimize(maxIts=2000)

@@ -198,6 +198,29 @@ def test_smiles(read):
     assert abs(from_smiles("C/C=C/C").get_dihedral(0, 1, 2, 3) - 180) < 5
 
 
+@pytest.mark.parametrize(
+    ("smiles", "measured"),
+    [
+        ("N#N", [1.098]),
+        ("O=C=O", [1.162] * 2),
+        ("O=S=O", [1.431] * 2),
+        ("N#[N+][O-]", [1.128, 1.184]),
+        ("CN=C=S", [1.45, 1.19, 1.6]),
+    ],
+)
+def test_multiple_bonds_that_mmff_takes_for_single_ones(smiles, measured):
+    with pytest.warns(UserWarning, match="rough"):
+        chain = from_smiles(smiles)
+    np.testing.assert_allclose([chain.get_distance(i, i + 1) for i in range(len(measured))], measured, atol=0.08)
+
+
+@pytest.mark.parametrize("smiles", ["CC#N", "CC(N)=S", "CP(C)(C)=S", "C[N+](=O)[O-]", "CS(C)=O", "CN=[N+]=[N-]"])
+def test_multiple_bonds_that_mmff_knows_give_no_warning(smiles):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        from_smiles(smiles)
+    assert not caught
+
+
 def test_five_and_six_neighbours_keep_apart():
     for smiles, angles in ("FP(F)(F)(F)F", {90, 120, 180}), ("F[P-](F)(F)(F)(F)F", {90, 180}):
         atoms = from_smiles(smiles)
