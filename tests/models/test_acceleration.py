@@ -64,6 +64,8 @@ def test_the_result_is_that_of_the_plain_object_in_fewer_cycles(model, guesses, 
     assert fast.converged and isinstance(fast, type(given)) and two_grid.supports(fast) == takes_two_grids
     np.testing.assert_allclose(fast.mo_energy, plain.mo_energy, atol=3e-5)
     np.testing.assert_allclose(fast.make_rdm1(), plain.make_rdm1(), atol=1e-4)
+    for part in plain.scf_summary.keys() & {"e1", "coul", "exc"}:
+        assert fast.scf_summary[part] == pytest.approx(plain.scf_summary[part], abs=1e-3)
     assert guesses[0] is not None and (fast.cycles < plain.cycles or not fast._is_close())
     assert given.mo_coeff is None and getattr(getattr(given, "grids", None), "coords", None) is None
 
@@ -75,6 +77,7 @@ def test_an_open_shell_starts_from_its_predicted_spins(guesses):
     plain, given = (kohn_sham(atom=list(zip("NHH", radicals[0].positions, strict=True)), spin=1) for _ in range(2))
     fast = model.accelerate(given)
     assert fast.kernel() == pytest.approx(plain.kernel(), abs=1e-8)
+    assert fast.scf_summary["exc"] == pytest.approx(plain.scf_summary["exc"], abs=1e-3)
     assert guesses[0].shape == (2, 13, 13) and fast.cycles < plain.cycles and two_grid.supports(fast)
     np.testing.assert_allclose(fast.make_rdm1(), plain.make_rdm1(), atol=1e-4)
 

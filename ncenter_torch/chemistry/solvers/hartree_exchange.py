@@ -33,7 +33,7 @@ class HartreeExchange:
             self.share, self.omega, self.attenuated_share = 0.0, -omega, short_range
         else:
             self.share, self.omega, self.attenuated_share = short_range, omega, long_range - short_range
-        self.last_density = self.last_potential = np.zeros(1)
+        self.last_density = self.last_coulomb = self.last_exchange = np.zeros(1)
         if fitting is not None:  # computes the integrals now, since the cycles run with one thread of BLAS
             fitting.get_naoaux()
             if self.attenuated_share:
@@ -44,15 +44,22 @@ class HartreeExchange:
         """Return G, (spin, n, n), for the density P = C Cᵀ of each spin's C. A closed shell has one C for both."""
         density = np.stack([spin @ spin.T for spin in orbitals])
         if self.fitting is None:
-            self.last_potential = self.last_potential + self._exact(density - self.last_density)
-            self.last_density = density
-            return self.last_potential
-        exchange = np.zeros_like(density)
-        for share, omega in (self.share, 0.0), (self.attenuated_share, self.omega):
-            if share:
-                with self.fitting.range_coulomb(omega) if omega else nullcontext(self.fitting) as fitting:
-                    exchange += share * _fitted_exchange(self._integrals(fitting, omega), orbitals)
-        return _fitted_coulomb(self.fitting, density.sum(axis=0)) - exchange * (len(orbitals) / 2)
+            coulomb, exchange = self._exact(density - self.last_density)
+            coulomb, exchange = self.last_coulomb + coulomb, self.last_exchange + exchange
+        else:
+            coulomb, exchange = _fitted_coulomb(self.fitting, density.sum(axis=0)), np.zeros_like(density)
+            for share, omega in (self.share, 0.0), (self.attenuated_share, self.omega):
+                if share:
+                    with self.fitting.range_coulomb(omega) if omega else nullcontext(self.fitting) as fitting:
+                        exchange += share * _fitted_exchange(self._integrals(fitting, omega), orbitals)
+        self.last_density, self.last_coulomb, self.last_exchange = density, coulomb, exchange
+        return coulomb - exchange * (len(orbitals) / 2)
+
+    def last_energies(self) -> tuple[np.float64, np.float64]:
+        """Return the Coulomb and the exact-exchange energy of the last call's density."""
+        density = self.last_density
+        exchange = -np.vdot(density, self.last_exchange) * len(density) / 4
+        return np.vdot(density.sum(axis=0), self.last_coulomb) / 2, exchange
 
     def _integrals(self, fitting: df.DF, omega: float) -> Iterable[np.ndarray]:
         if omega not in self.kept and (size := 4 * fitting.get_naoaux() * fitting.mol.nao**2) <= self.rough_memory:
@@ -60,12 +67,12 @@ class HartreeExchange:
             self.kept[omega] = [lib.unpack_tril(block).astype(np.float32) for block in _packed(fitting)]
         return self.kept.get(omega) or _packed(fitting)
 
-    def _exact(self, density: np.ndarray) -> np.ndarray:
+    def _exact(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coulomb, full = self.solver.get_jk(self.solver.mol, density, with_k=bool(self.share))
         exchange = self.share * full if self.share else np.zeros_like(density)
         if self.attenuated_share:
             exchange += self.attenuated_share * self.solver.get_k(self.solver.mol, density, omega=self.omega)
-        return coulomb.sum(axis=0) - exchange * (len(density) / 2)
+        return coulomb.sum(axis=0), exchange
 
 
 def _fitted_coulomb(fitting: df.DF, density: np.ndarray) -> np.ndarray:

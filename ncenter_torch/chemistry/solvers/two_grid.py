@@ -124,7 +124,8 @@ def _iterate(
             gradient = _gradient(solver, coefficients, occupations, fock.reshape(shape))
             lib.logger.info(solver, "|g|= %.3g on the solver's own grid", gradient)
             if gradient < tolerance:
-                energies = {"ecoul": np.vdot(density, two_electron) / 2, "exc": np.float64(energy + vv10_energy)}
+                coulomb_energy, exchange_energy = repulsion.last_energies()
+                energies = {"ecoul": coulomb_energy, "exc": exchange_energy + energy + vv10_energy}
                 effective = lib.tag_array((fock - core).reshape(shape), **energies)
                 solver.e_tot = solver.energy_tot(density.reshape(shape), core, effective)
                 solver.mo_energy, solver.mo_coeff = solver.canonicalize(coefficients, occupations, fock.reshape(shape))
