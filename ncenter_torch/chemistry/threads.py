@@ -7,7 +7,7 @@ several of them is therefore slower on two cores than on one. Here each thread t
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache, partial
 from threading import Lock
 from typing import Any, TypeVar
@@ -22,14 +22,27 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 MAX_THREADS = 32
 """More would mostly wait for the interpreter's lock, and each one holds matrices of its own."""
 
+_LIMITING = Lock()
+
 
 def thread_count() -> int:
     return min(lib.num_threads(), MAX_THREADS)
 
 
-def serial_blas() -> AbstractContextManager[None]:
-    """Give the BLAS of NumPy and SciPy one thread, and afterwards the caller's number again."""
-    return _SERIAL_BLAS if thread_count() > 1 else nullcontext()
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Give the BLAS of NumPy and SciPy one thread, and afterwards the caller's number again.
+
+    The limit holds for the whole process, and only the thread that set it can lift it. So later comers leave it alone.
+    """
+    if thread_count() == 1 or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 @contextmanager
@@ -55,28 +68,6 @@ def _map_ahead(
         yield pending.popleft().result()
 
 
-class _SerialBlas:
-    """The limit holds for the whole process. So of several threads, the first in sets it and the last out lifts it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.limit = Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit.enter_context(_blas().limit(limits=1))
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.close()
-
-
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
-
-
-_SERIAL_BLAS = _SerialBlas()

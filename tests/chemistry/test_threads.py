@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -53,12 +54,12 @@ def test_the_callers_threads_come_back_after_an_error(three_threads):
         assert blas_threads() == 2
 
 
-def test_overlapping_users_lift_the_limit_when_the_last_one_leaves(three_threads):
-    with threadpool_limits(2, "blas"):
+def test_threads_that_overlap_leave_no_limit_behind(three_threads):
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(3,)) as other:
         first, second = serial_blas(), serial_blas()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        first.__enter__(), other.submit(second.__enter__).result()
         assert blas_threads() == 1
-        second.__exit__(None, None, None)
+        first.__exit__(None, None, None), other.submit(second.__exit__, None, None, None).result()
         assert blas_threads() == 2
 
 

@@ -1,6 +1,7 @@
 """The model that ships in the package, against PySCF."""
 
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import islice
 
@@ -58,6 +59,14 @@ def test_a_broken_bond_is_outside_the_range_and_a_distorted_one_is_not(organic, 
     ethane.set_distance(0, 1, 2.6, fix=0, indices=[1, 5, 6, 7])
     assert organic.predict(ethane).novelty > 1
     assert "outside the training range" in caplog.text
+
+
+def test_threads_share_a_model(organic):
+    waters = [distorted("H2O", seed) for seed in range(12)]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(organic.predict, waters))
+    for atoms, prediction in zip(waters, together, strict=True):
+        np.testing.assert_allclose(prediction.matrix, organic.predict(atoms).matrix, atol=1e-7)
 
 
 @pytest.mark.parametrize(("name", "message"), [("SiH4", "Si"), ("CH3", "spin")])

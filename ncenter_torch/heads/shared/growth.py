@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import product
+from threading import RLock
 
 import numpy as np
 import torch
@@ -15,6 +16,9 @@ Axes = tuple[Sequence[Hashable] | None, ...]
 
 Places = dict[str, list[list[int]]]
 """For each tensor of the smaller network and each of its axes, where its entries are in the larger one's."""
+
+_SWAPPING = RLock()
+"""`functional_call` swaps a network's weights while it runs, so two threads must not be in it together."""
 
 
 def places_of(small: nn.Module, small_axes: dict[str, Axes], large_axes: dict[str, Axes]) -> Places:
@@ -62,7 +66,8 @@ class Narrowed:
         for name, tensor in large.state_dict(keep_vars=True).items():
             if name in self.places:
                 state[name] = _part(tensor, self.places[name])
-        return torch.func.functional_call(self.network, state, arguments)
+        with _SWAPPING:
+            return torch.func.functional_call(self.network, state, arguments)
 
 
 def axes_of(network: Dimensions, reader: IntegralReader | None) -> dict[str, Axes]:
