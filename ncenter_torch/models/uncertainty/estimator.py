@@ -119,7 +119,8 @@ def warn_of_novelty(names: Sequence[str], novelties: Sequence[float]) -> None:
     if outside := [(novelty, name) for novelty, name in zip(novelties, names, strict=False) if novelty > 1]:
         novelty, name = max(outside)
         others = f", as are {len(outside) - 1} more" if len(outside) > 1 else ""
-        log.warning("%s is outside the training range (novelty %.1f)%s. Expect larger errors.", name, novelty, others)
+        message = "%s is outside the training range (novelty %.2f)%s. Expect larger errors than estimated."
+        log.warning(message, name, novelty, others)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
