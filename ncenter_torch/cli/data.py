@@ -61,7 +61,8 @@ class Source:
         dataset = self.dataset
         if dataset is None:
             wanted = sorted(index for part in parts for index in part)
-            log.info("Labelling %d structures of %s at %s.", len(wanted), self.name, describe(self.theory))
+            counted = "1 structure" if len(wanted) == 1 else f"{len(wanted)} structures"
+            log.info("Labelling %s of %s at %s.", counted, self.name, describe(self.theory))
             dataset = label(self.structures, self.theory, self.name, indices=wanted)
         rows = {index: row for row, index in enumerate(dataset.indices)}
         return [dataset.subset(rows[index] for index in part if index in rows) for part in parts]

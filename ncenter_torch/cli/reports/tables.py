@@ -13,6 +13,7 @@ from ase.units import Debye, Hartree
 from ncenter_torch.chemistry.results.electronic_structure import HAMILTONIANS, ElectronicStructure
 from ncenter_torch.chemistry.state import charge_of, spin_of
 from ncenter_torch.data.storage.layout import CUSTOM_BASIS
+from ncenter_torch.data.structures.smiles import ROUGH, WHY_ROUGH
 from ncenter_torch.errors import InputError
 from ncenter_torch.files import atomic
 
@@ -53,7 +54,8 @@ def prediction_row(index: int, prediction: ElectronicStructure) -> Row:
         dipole = prediction.dipole / Debye
         row |= {f"dipole_{axis}_debye": value for axis, value in zip("xyz", dipole, strict=True)}
         row["dipole_debye"] = np.linalg.norm(dipole)
-    row |= error_columns(prediction.target, prediction.error, prediction.novelty) | {"doubt": prediction.doubt}
+    row |= error_columns(prediction.target, prediction.error, prediction.novelty)
+    row["doubt"] = prediction.doubt or (WHY_ROUGH if prediction.atoms.info.get(ROUGH) else None)
     if "gap_ev" in row:
         errors = row["homo_error_ev"], row["lumo_error_ev"]
         row["gap_error_ev"] = None if None in errors else np.hypot(*errors)

@@ -14,7 +14,8 @@ from ncenter_torch.chemistry.atom_names import elements_of, is_atom_name
 from ncenter_torch.chemistry.state import meaning_of
 from ncenter_torch.errors import InputError
 
-Lines = Iterator[tuple[int, str]]
+QM9_FOOTER = 3
+"""QM9 appends lines of frequencies, SMILES and InChI to each structure."""
 
 _FOREIGN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|\*\^)(?=[-+]?\d+$)")
 _EXTENDED = re.compile(r"\b(Properties|Lattice)\s*=")
@@ -35,11 +36,13 @@ _RESPELLED = {
 
 
 def parse_xyz(text: str, stand_in: Callable[[InputError], Atoms] | None = None) -> Iterator[Atoms]:
-    """Yield the structures of an XYZ or extended XYZ text. Any `stand_in` replaces one that is whole but refused."""
+    """Yield the structures of an XYZ or extended XYZ text. Any `stand_in` replaces one that is refused."""
     frames = []
     try:
-        for comment, rows in _blocks(text):
+        for comment, rows, count in _blocks(text):
             try:
+                if len(rows) < count:
+                    raise InputError(f"it is truncated: it ends after {len(rows)} of {count} atoms.")
                 frames.append((comment, _frame(comment, rows)))
             except InputError as error:
                 if stand_in is None:
@@ -53,32 +56,29 @@ def parse_xyz(text: str, stand_in: Callable[[InputError], Atoms] | None = None) 
     yield from (atoms for _, atoms in frames)
 
 
-def _blocks(text: str) -> Iterator[tuple[str, list[tuple[int, str]]]]:
-    """Yield the comment and the numbered lines of atoms of each structure."""
+def _blocks(text: str) -> Iterator[tuple[str, list[tuple[int, str]], int]]:
+    """Yield each structure's comment, its numbered lines of atoms, and how many of them it announces."""
     lines = enumerate(re.split(r"\r*\n|\r", text.replace("\N{MINUS SIGN}", "-")), start=1)
     filled = ((number, line) for number, line in lines if line.strip())
-    for number, line in filled:
+    row = next(filled, None)
+    while row:
+        number, line = row
         count = line.split()[0]
         if not (count.isdecimal() and len(count) < 10) or _is_atom(line):
             raise InputError(f"line {number} should give the number of atoms, but is {line.strip()[:60]!r}.")
         comment = next(lines, (0, ""))[1].strip()
         rows: list[tuple[int, str]] = []
-        while len(rows) < int(count):
-            row = next(filled, None)
-            if row is None:
-                raise InputError(f"the file is truncated: it ends after {len(rows)} of {count} atoms.")
+        while (row := next(filled, None)) and len(rows) < int(count):
+            if rows and row[1].strip().isdecimal():  # the next structure begins
+                break
             if rows or comment or _is_atom(row[1]):
                 rows.append(row)
             else:  # a stray blank line stood before the comment
                 comment = row[1].strip()
-        yield comment, rows
-        if re.match(r"gdb \d+\s", comment):  # QM9 appends frequencies, SMILES and InChI
-            _skip_qm9_footer(filled)
-
-
-def _skip_qm9_footer(lines: Lines) -> None:
-    for _ in range(3):
-        next(lines, None)
+        yield comment, rows, int(count)
+        if re.match(r"gdb \d+\s", comment) and len(rows) == int(count):
+            for _ in range(QM9_FOOTER):
+                row = next(filled, None)
 
 
 def _frame(comment: str, rows: list[tuple[int, str]]) -> Atoms:

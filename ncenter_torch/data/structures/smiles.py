@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 SEED = 1
 
+ROUGH, WHY_ROUGH = "rough_geometry", "no force field suits it, so its geometry is only a rough one"
+"""The key in `atoms.info` of a molecule that `embed` does not vouch for, and what it means."""
+
 SHORT_BONDS = {"*#*": 0.78, "*=[D1]": 0.87, "[$(*#*)]-[D1;-1]": 0.87}
 """SMARTS of a triple bond, a terminal double bond, and one that resonance makes double, as in cyanate.
 
@@ -52,9 +55,11 @@ def from_smiles(smiles: str) -> Atoms:
         mol = Chem.AddHs(_parsed(smiles))
         if len(Chem.GetMolFrags(mol)) > 1:
             raise InputError("it has several molecules, and SMILES does not say where they lie. Give a structure file.")
-        if not embed(mol):
-            warnings.warn(f"{smiles}: no force field suits it, so its geometry is only a rough one.", stacklevel=1)
+        is_sound = embed(mol)
     atoms = to_atoms(mol)
+    if not is_sound:
+        atoms.info[ROUGH] = True
+        warnings.warn(f"{smiles}: {WHY_ROUGH}. Give a structure file for a better one.", stacklevel=1)
     atoms.positions = atoms.positions.round(6)
     atoms.info.setdefault("name", smiles)
     unpaired = sum(atom.GetNumRadicalElectrons() for atom in mol.GetAtoms())
@@ -71,18 +76,22 @@ def from_smiles(smiles: str) -> Atoms:
 def _parsed(smiles: str) -> "Mol":
     from rdkit import Chem
 
-    mol = Chem.MolFromSmiles(smiles, sanitize=False) if smiles.partition(" ")[0].isascii() else None
+    nameless = smiles.partition(" ")[0]
+    mol, quoted = Chem.MolFromSmiles(smiles, sanitize=False) if nameless.isascii() else None, repr(nameless[:60])
     if mol is None or not mol.GetNumAtoms():
-        raise InputError(f"{smiles[:60]!r} is not valid SMILES.")
+        raise InputError(f"{quoted} is not valid SMILES.")
     if problems := Chem.DetectChemistryProblems(mol):
-        raise InputError(f"{smiles[:60]!r} is no possible molecule: {problems[0].Message().strip()}.")
+        raise InputError(f"{quoted} is no possible molecule: {problems[0].Message().strip()}.")
     if any(atom.GetAtomicNum() == 0 for atom in mol.GetAtoms()):
-        raise InputError(f"{smiles[:60]!r} has a wildcard in place of an atom.")
+        raise InputError(f"{quoted} has a wildcard in place of an atom.")
     return Chem.MolFromSmiles(smiles)
 
 
 def embed(mol: "Mol") -> bool:
-    """Give a molecule with all its hydrogens a conformer, and tell whether a suitable force field has relaxed it."""
+    """Give a molecule with all its hydrogens a conformer, and tell whether its bond lengths can be trusted.
+
+    That takes MMFF, and a molecule of the kind that MMFF was made for. Those without hydrogen mostly are not.
+    """
     from rdkit.Chem import ChiralType, rdDistGeom, rdForceFieldHelpers
 
     shapes = {5: ChiralType.CHI_TRIGONALBIPYRAMIDAL, 6: ChiralType.CHI_OCTAHEDRAL}
@@ -90,17 +99,19 @@ def embed(mol: "Mol") -> bool:
         if atom.GetDegree() in shapes and atom.GetChiralTag() == ChiralType.CHI_UNSPECIFIED:
             atom.SetChiralTag(shapes[atom.GetDegree()])
             atom.SetUnsignedProp("_chiralPermutation", 1)
-    tries = (rdDistGeom.EmbedMolecule(mol, randomSeed=SEED, useRandomCoords=random) for random in (False, True))
+    tries = (
+        rdDistGeom.EmbedMolecule(mol, randomSeed=SEED, useRandomCoords=at_random, useBasicKnowledge=by_rules)
+        for at_random, by_rules in ((False, True), (True, True), (False, False))
+    )
     if all(conformer < 0 for conformer in tries):
         raise InputError("RDKit finds no geometry for it. Check its stereochemistry, or give a structure file.")
     if rdForceFieldHelpers.MMFFHasAllMoleculeParams(mol):
         rdForceFieldHelpers.MMFFOptimizeMolecule(mol, maxIters=2000)
         if overlong := _overlong_bonds(mol):
             _relax_with_fixed_lengths(mol, overlong)
-        return not overlong
+        return not overlong and (mol.GetNumHeavyAtoms() < mol.GetNumAtoms() or not mol.GetNumBonds())
     if rdForceFieldHelpers.UFFHasAllMoleculeParams(mol):
         rdForceFieldHelpers.UFFOptimizeMolecule(mol, maxIters=2000)
-        return True
     return not mol.GetNumBonds()
 
 

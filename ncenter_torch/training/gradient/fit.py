@@ -127,7 +127,7 @@ def fit_gradient(
         trainer.fit(module, training, validation, ckpt_path=resumed, weights_only=True)
     if 0 < trainer.global_step < WARM_UP_STEPS:
         log.info(
-            "Training took only %d steps, but the learning rate warms up for %d.", trainer.global_step, WARM_UP_STEPS
+            "Training ended at step %d, but the learning rate warms up for %d.", trainer.global_step, WARM_UP_STEPS
         )
     examples.model.load_state_dict(module.best_weights, strict=False)
 

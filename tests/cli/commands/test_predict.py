@@ -77,6 +77,19 @@ def test_a_bad_frame_of_an_xyz_file_costs_only_its_own_row(ncenter, model):
         assert re.search(expected, cause)
 
 
+def test_so_does_a_frame_that_ends_too_soon(ncenter, model):
+    short = "3\n\nO 0 0 0\nH 0.96 0 0\n"
+    Path("a.xyz").write_text(short + short + "H -0.24 0.93 0\n" + short)
+    ncenter("predict", f"model={model}", "structures=a.xyz", "output=levels.csv")
+    assert ["2 of 3 atoms" in row["refused"] for row in rows_of("levels.csv")] == [True, False, True]
+
+
+def test_a_rough_geometry_from_smiles_is_a_doubt(ncenter):
+    Path("two.smi").write_text("N#N\nO\n")
+    ncenter("predict", "model=organic", "structures=two.smi", "output=levels.csv")
+    assert ["rough" in row["doubt"] for row in rows_of("levels.csv")] == [True, False]
+
+
 def test_a_doubtful_prediction_is_printed_as_such(ncenter, model):
     Path("far.xyz").write_text(far := "3\n\nO 0 0 0\nH 1.9 0 0\nH -0.96 0 0\n")
     text = ncenter("predict", f"model={model}", "structures=far.xyz")

@@ -190,7 +190,8 @@ def test_folders_and_globs(tmp_path):
 
 
 def test_smiles(read):
-    structures = read("a.smi", "SMILES Name\nCCO\tethyl alcohol\n\n# ions\nCC(=O)[O-]\n[O][O]\n[C]\nC#N\n")
+    with pytest.warns(UserWarning, match=r"\[O\]\[O\].*rough"):
+        structures = read("a.smi", "SMILES Name\nCCO\tethyl alcohol\n\n# ions\nCC(=O)[O-]\n[O][O]\n[C]\nC#N\n")
     assert summary(structures) == [("C2H6O", 0, 0), ("C2H3O2", -1, 0), ("O2", 0, 2), ("C", 0, 2), ("CHN", 0, 0)]
     assert [atoms.info["name"] for atoms in structures[:2]] == ["ethyl alcohol", "CC(=O)[O-]"]
     assert structures[0] == from_smiles("CCO")
@@ -214,16 +215,25 @@ def test_multiple_bonds_that_mmff_takes_for_single_ones(smiles, measured):
     np.testing.assert_allclose([chain.get_distance(i, i + 1) for i in range(len(measured))], measured, atol=0.08)
 
 
-@pytest.mark.parametrize("smiles", ["CC#N", "CC(N)=S", "CP(C)(C)=S", "C[N+](=O)[O-]", "CS(C)=O", "CN=[N+]=[N-]"])
+@pytest.mark.parametrize(
+    "smiles", ["CC#N", "CC(N)=S", "CP(C)(C)=S", "C[N+](=O)[O-]", "CS(C)=O", "CN=[N+]=[N-]", "[Cl-]"]
+)
 def test_multiple_bonds_that_mmff_knows_give_no_warning(smiles):
     with warnings.catch_warnings(record=True, action="always") as caught:
         from_smiles(smiles)
     assert not caught
 
 
+@pytest.mark.parametrize("smiles", ["O=[O+][O-]", "[O-]C([O-])=O", "Br", "CN=S=O", "CB(O)O"])
+def test_what_mmff_was_not_made_for_is_marked(smiles):
+    with pytest.warns(UserWarning, match="rough"):
+        assert from_smiles(smiles).info["rough_geometry"]
+
+
 def test_five_and_six_neighbours_keep_apart():
     for smiles, angles in ("FP(F)(F)(F)F", {90, 120, 180}), ("F[P-](F)(F)(F)(F)F", {90, 180}):
-        atoms = from_smiles(smiles)
+        with pytest.warns(UserWarning, match="rough"):
+            atoms = from_smiles(smiles)
         assert {round(atoms.get_angle(i, 1, j), -1) for i, j in combinations([0, *range(2, len(atoms))], 2)} == angles
     with pytest.warns(UserWarning, match="rough"):
         assert from_smiles("FS(F)(F)(F)(F)F").get_distances(0, range(2, 7)).min() > 1.9

@@ -88,6 +88,7 @@ def test_other_formats_are_decoded_too(tmp_path):
         ("", "is empty"),
         ("\n\n", "no structures"),
         (PLAIN + PLAIN[:-15], "structure 1 of .*truncated.* 2 of 3 atoms"),
+        (PLAIN.replace("3\n", "4\n", 1) + PLAIN, "structure 0 of .*truncated.* 3 of 4 atoms"),
         (PLAIN + PLAIN[:-4].replace("-0.24 0.", "-0"), "structure 1 of .*line 10"),
         (PLAIN.replace("3\n", "2\n", 1), "line 5 should give the number of atoms"),
         (PLAIN.replace("O ", "Qq "), "line 3"),
