@@ -16,6 +16,7 @@ import ncenter_torch as nct
 from ncenter_torch.data import label
 from ncenter_torch.data.structures import read_structures
 from ncenter_torch.models.file import located
+from ncenter_torch.models.uncertainty.bonds import longest_bond
 from ncenter_torch.training import initial_model
 
 MEV = 1000 * Hartree
@@ -59,6 +60,14 @@ def test_a_broken_bond_is_outside_the_range_and_a_distorted_one_is_not(organic, 
     ethane.set_distance(0, 1, 2.6, fix=0, indices=[1, 5, 6, 7])
     assert organic.predict(ethane).novelty > 1
     assert "outside the training range" in caplog.text
+
+
+def test_the_ends_of_a_resonant_chain_have_no_bond_but_those_of_an_opened_ring_do(organic):
+    for name in "N2O", "O3":
+        assert longest_bond(organic.predict(molecule(name))) < 1.05
+    ring = molecule("C3H6_D3h")
+    ring.set_angle(0, 1, 2, 100, indices=[2, *np.flatnonzero(ring.get_distances(2, range(9)) < 1.2)[1:]])
+    assert longest_bond(organic.predict(ring)) > 1.45
 
 
 def test_threads_share_a_model(organic):
