@@ -3,9 +3,9 @@
     scripts/run scripts/pretrain.py build --drugs drugs.sdf --molecules monomers.xyz --water clusters.xyz
     scripts/run scripts/pretrain.py pbe0 --drugs drugs.sdf --method pbe0 --basis def2-tzvp --count 1000
 
-It chooses small structures, labels them, trains, and calibrates the error estimate on whole drugs. Each step leaves its
-result in the folder, and the same command goes on from there. Further arguments, such as trainer.epochs=5, go to
-`ncenter train`.
+It chooses small structures, labels them, trains, refines the levels next to the gap, and calibrates the error estimate
+on whole drugs. Each step leaves its result in the folder, and the same command goes on from there. Further arguments,
+such as trainer.epochs=5, go to `ncenter train`.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Hartree
 from pretraining.labels import QUICK_LABEL
-from pretraining.options import defining, parse_options, record, require_own, training_command
+from pretraining.options import defining, parse_options, record, refining_command, require_own, training_command
 from pretraining.pool import Pool, as_atoms
 from pretraining.selection import choose
 from rdkit import Chem, rdBase
@@ -68,11 +68,10 @@ def main() -> None:
     if options.until == "labels":
         return
     require_own(folder / "run", {"training": overrides})
-    if not (folder / "run" / "model.safetensors").exists():
-        record(folder / "run", {"training": overrides})
-        if status := subprocess.call([sys.executable, "-m", "ncenter_torch", *training_command(folder, overrides)]):
-            sys.exit(status)
-    model = load(folder / "run" / "model.safetensors")
+    record(folder / "run", {"training": overrides})
+    _train(training_command(folder, overrides), folder / "run")
+    _train(refining_command(folder, overrides), folder / "refined")
+    model = load(folder / "refined" / "model.safetensors")
     _calibrate(model, read(folder / "training.h5"), read(folder / "held_out.h5"))
     save(model, folder / "model.safetensors", overwrite=True)
     print(f"The model is {folder / 'model.safetensors'}")
@@ -147,6 +146,13 @@ def _write_labels(folder: Path, given: Sequence[Dataset], theory: Theory, worker
     counts = [len(read(folder / f"{name}.h5")) for name in ("training", "held_out")]
     lost = len(structures) + sum(map(len, given)) - sum(counts)
     print("{} structures are for training, and {} held out. {} did not converge, or have no gap.".format(*counts, lost))
+
+
+def _train(command: list[str], output: Path) -> None:
+    if (output / "model.safetensors").exists():
+        return
+    if status := subprocess.call([sys.executable, "-m", "ncenter_torch", *command]):
+        sys.exit(status)
 
 
 def _calibrate(model: MatrixModel, training: Dataset, held_out: Dataset) -> None:

@@ -14,6 +14,15 @@ from ncenter_torch.settings import require_count
 
 RECORD = "options.json"
 
+REFINEMENT = {
+    "trainer.epochs": 2,
+    "trainer.learning_rate": 5e-4,
+    "trainer.loss.levels": 1,
+    "trainer.loss.occupied": 3,
+    "trainer.loss.empty": 3,
+}
+"""Errors too small for the loss on the blocks add up in a delocalised orbital. A loss on the levels sees them."""
+
 
 def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str]]:
     """Return our own options, and the others, which are for the training."""
@@ -29,10 +38,17 @@ def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str
     return options, overrides
 
 
-def training_command(folder: Path, overrides: list[str]) -> list[str]:
+def training_command(folder: Path, overrides: list[str], output: str = "run") -> list[str]:
     """Return the arguments of `ncenter` that train the model."""
-    paths = f"data.path='{folder / 'training.h5'}'", f"output_dir='{folder / 'run'}'"
+    paths = f"data.path='{folder / 'training.h5'}'", f"output_dir='{folder / output}'"
     return ["train", "+experiment=organic", *paths, *overrides]
+
+
+def refining_command(folder: Path, overrides: list[str]) -> list[str]:
+    """Return the arguments that train that model on, with the levels next to the gap in the loss."""
+    kept = [word for word in overrides if word.startswith("trainer.") and word.partition("=")[0] not in REFINEMENT]
+    own = [f"{key}={value}" for key, value in REFINEMENT.items()]
+    return training_command(folder, [f"init='{folder / 'run' / 'model.safetensors'}'", *kept, *own], "refined")
 
 
 def defining(options: argparse.Namespace) -> dict[str, Any]:
