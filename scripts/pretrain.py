@@ -5,7 +5,7 @@
 
 It chooses small structures, labels them, trains, refines the levels next to the gap, and calibrates the error estimate
 on whole drugs. Each step leaves its result in the folder, and the same command goes on from there. Further arguments,
-such as trainer.epochs=5, go to `ncenter train`.
+such as trainer.epochs=5, go to `ncenter train`. The refinement keeps its own epochs, learning rate and level loss.
 """
 
 import argparse
@@ -23,7 +23,15 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Hartree
 from pretraining.labels import QUICK_LABEL
-from pretraining.options import defining, parse_options, record, refining_command, require_own, training_command
+from pretraining.options import (
+    REFINED,
+    defining,
+    parse_options,
+    record,
+    refining_command,
+    require_own,
+    training_command,
+)
 from pretraining.pool import Pool, as_atoms
 from pretraining.selection import choose
 from rdkit import Chem, rdBase
@@ -70,8 +78,8 @@ def main() -> None:
     require_own(folder / "run", {"training": overrides})
     record(folder / "run", {"training": overrides})
     _train(training_command(folder, overrides), folder / "run")
-    _train(refining_command(folder, overrides), folder / "refined")
-    model = load(folder / "refined" / "model.safetensors")
+    _train(refining_command(folder, overrides), folder / REFINED)
+    model = load(folder / REFINED / "model.safetensors")
     _calibrate(model, read(folder / "training.h5"), read(folder / "held_out.h5"))
     save(model, folder / "model.safetensors", overwrite=True)
     print(f"The model is {folder / 'model.safetensors'}")

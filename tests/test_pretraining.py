@@ -8,7 +8,7 @@ import pretrain
 import pytest
 from ase.build import molecule
 from helpers import distorted
-from pretraining import contacts, fragments, labels, pool, rare
+from pretraining import contacts, fragments, labels, options, pool, rare
 from pretraining.selection import choose
 from rdkit import Chem
 from rdkit.Chem import rdDetermineBonds, rdDistGeom
@@ -17,6 +17,8 @@ from ncenter_torch import InputError
 from ncenter_torch.chemistry.molecule import basis_for
 from ncenter_torch.chemistry.solvers.scf import run_scf
 from ncenter_torch.chemistry.theory import Theory
+from ncenter_torch.cli.config.arguments import parse
+from ncenter_torch.cli.config.compose import compose_jobs
 from ncenter_torch.data import read_structures
 from ncenter_torch.data.storage.layout import unpack
 
@@ -119,6 +121,14 @@ def test_bad_options_are_refused_before_anything_is_written(build, words, messag
     with pytest.raises(InputError, match=message):
         build(words)
     assert list(Path().iterdir()) == [Path("drugs.sdf")]
+
+
+def test_the_refinement_takes_the_arguments_that_are_not_the_models_or_its_own():
+    given = ["seed=1", "++trainer.clip=0.5", "model.width=32", "++trainer.epochs=9"]
+    command = options.refining_command(Path("made"), given)
+    assert [word in command for word in given] == [True, True, False, False]
+    (job,) = compose_jobs(parse(command))
+    assert Path(job.settings["init"]).parent in Path(job.settings["output_dir"]).parents
 
 
 def test_a_quick_label_is_within_a_fifth_of_a_millielectronvolt():

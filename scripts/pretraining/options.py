@@ -23,6 +23,11 @@ REFINEMENT = {
 }
 """Errors too small for the loss on the blocks add up in a delocalised orbital. A loss on the levels sees them."""
 
+REFINED = "run/refined"
+"""Inside the first training's folder, so that it cannot outlive the model that it came from."""
+
+IN_THE_MODEL = "features", "model", "target", "init"
+
 
 def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str]]:
     """Return our own options, and the others, which are for the training."""
@@ -46,9 +51,10 @@ def training_command(folder: Path, overrides: list[str], output: str = "run") ->
 
 def refining_command(folder: Path, overrides: list[str]) -> list[str]:
     """Return the arguments that train that model on, with the levels next to the gap in the loss."""
-    kept = [word for word in overrides if word.startswith("trainer.") and word.partition("=")[0] not in REFINEMENT]
+    keys = {word: word.lstrip("+~").partition("=")[0] for word in overrides}
+    kept = [word for word, key in keys.items() if key not in REFINEMENT and key.split(".")[0] not in IN_THE_MODEL]
     own = [f"{key}={value}" for key, value in REFINEMENT.items()]
-    return training_command(folder, [f"init='{folder / 'run' / 'model.safetensors'}'", *kept, *own], "refined")
+    return training_command(folder, [f"init='{folder / 'run' / 'model.safetensors'}'", *kept, *own], REFINED)
 
 
 def defining(options: argparse.Namespace) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def from_smiles(smiles: str) -> Atoms:
     from rdkit import Chem, rdBase
 
     with rdBase.BlockLogs():
-        mol = Chem.AddHs(_parsed(smiles))
+        mol = Chem.AddHs(_in_usual_form(_parsed(smiles)))
         if len(Chem.GetMolFrags(mol)) > 1:
             raise InputError("it has several molecules, and SMILES does not say where they lie. Give a structure file.")
         is_sound = embed(mol)
@@ -85,6 +85,18 @@ def _parsed(smiles: str) -> "Mol":
     if any(atom.GetAtomicNum() == 0 for atom in mol.GetAtoms()):
         raise InputError(f"{quoted} has a wildcard in place of an atom.")
     return Chem.MolFromSmiles(smiles)
+
+
+def _in_usual_form(mol: "Mol") -> "Mol":
+    """Write azides and diazo groups as X=[N+]=[N-]. In their other resonance form, MMFF makes X-N a single bond."""
+    from rdkit import Chem
+
+    for first, middle, last in mol.GetSubstructMatches(Chem.MolFromSmarts("[#6,#7;-1]-[N+]#N")):
+        for end, charge in (first, 0), (last, -1):
+            mol.GetAtomWithIdx(end).SetFormalCharge(charge)
+            mol.GetBondBetweenAtoms(middle, end).SetBondType(Chem.BondType.DOUBLE)
+        Chem.SanitizeMol(mol)
+    return mol
 
 
 def embed(mol: "Mol") -> bool:

@@ -230,6 +230,12 @@ def test_what_mmff_was_not_made_for_is_marked(smiles):
         assert from_smiles(smiles).info["rough_geometry"]
 
 
+@pytest.mark.parametrize("forms", [("C[N-][N+]#N", "CN=[N+]=[N-]"), ("[CH2-][N+]#N", "C=[N+]=[N-]")])
+def test_resonance_forms_give_one_geometry(forms):
+    other, usual = map(from_smiles, forms)
+    np.testing.assert_allclose(other.get_all_distances(), usual.get_all_distances(), atol=1e-3)
+
+
 def test_five_and_six_neighbours_keep_apart():
     for smiles, angles in ("FP(F)(F)(F)F", {90, 120, 180}), ("F[P-](F)(F)(F)(F)F", {90, 180}):
         with pytest.warns(UserWarning, match="rough"):
