@@ -8,7 +8,8 @@ from typing import Any
 from ncenter_torch import InputError
 from ncenter_torch.cli.commands import train
 from ncenter_torch.cli.config.arguments import Arguments, parse
-from ncenter_torch.cli.config.compose import compose_jobs
+from ncenter_torch.cli.config.compose import MODEL_GROUPS, compose_jobs
+from ncenter_torch.cli.config.overrides import split
 from ncenter_torch.files import atomic
 from ncenter_torch.settings import require_count
 
@@ -25,8 +26,6 @@ REFINEMENT = {
 
 REFINED = "run/refined"
 """Inside the first training's folder, so that it cannot outlive the model that it came from."""
-
-IN_THE_MODEL = "features", "model", "target", "init"
 
 
 def parse_options(description: str | None) -> tuple[argparse.Namespace, list[str]]:
@@ -51,8 +50,8 @@ def training_command(folder: Path, overrides: list[str], output: str = "run") ->
 
 def refining_command(folder: Path, overrides: list[str]) -> list[str]:
     """Return the arguments that train that model on, with the levels next to the gap in the loss."""
-    keys = {word: word.lstrip("+~").partition("=")[0] for word in overrides}
-    kept = [word for word, key in keys.items() if key not in REFINEMENT and key.split(".")[0] not in IN_THE_MODEL]
+    keys, inherited = {word: split(word)[0] for word in overrides}, ("init", *MODEL_GROUPS)
+    kept = [word for word, key in keys.items() if key not in REFINEMENT and key.split(".")[0] not in inherited]
     own = [f"{key}={value}" for key, value in REFINEMENT.items()]
     return training_command(folder, [f"init='{folder / 'run' / 'model.safetensors'}'", *kept, *own], REFINED)
 

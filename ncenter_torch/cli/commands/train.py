@@ -8,7 +8,7 @@ from typing import Any
 
 from ncenter_torch import training
 from ncenter_torch.cli.commands import benzene, properties
-from ncenter_torch.cli.config.compose import RECIPE_GROUPS, Job, to_yaml
+from ncenter_torch.cli.config.compose import MODEL_GROUPS, RECIPE_GROUPS, Job, to_yaml
 from ncenter_torch.cli.data import Source, describe, require_coverage, training_source
 from ncenter_torch.cli.distributed import first_then_others, shared_folder
 from ncenter_torch.cli.outputs import MODEL_FILE, model_file, write_text
@@ -102,7 +102,7 @@ def _initial_model(job: Job) -> MatrixModel | None:
     if job.settings["init"] is None:
         return None
     for key in sorted(job.typed):
-        if key.partition(".")[0] in ("features", "model", "target"):
+        if key.partition(".")[0] in MODEL_GROUPS:
             raise InputError(f"a model that is fine-tuned keeps its features, model and target, so leave {key} out.")
     model = load(model_file(job.settings["init"]))
     if not isinstance(model, MatrixModel):

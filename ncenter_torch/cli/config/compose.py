@@ -25,7 +25,10 @@ from ncenter_torch.cli.config.imports import own_parts
 from ncenter_torch.cli.config.keys import NAME, did_you_mean, leaves, rule_for
 from ncenter_torch.errors import InputError
 
-RECIPE_GROUPS = ("features", "model", "target", "trainer")
+MODEL_GROUPS = ("features", "model", "target")
+"""A saved model brings these along."""
+
+RECIPE_GROUPS = (*MODEL_GROUPS, "trainer")
 
 
 @dataclass(frozen=True)
